@@ -268,9 +268,107 @@ steps:
 #[test]
 fn two_trials_may_not_generate_one_file() {
     let search =
-        playbook("", "trials: 2, minimize: loss", "x: [1]", &format!("{FIT}\n    touch model"));
+        playbook("", "trials: 2, minimize: loss", "x: [1, 2]", &format!("{FIT}\n    touch model"));
     let project = Project::new(&search.replace("- id: fit", "- id: fit\n  generates: model"));
     project.fails(3).err_has(&["two runs of this step generate model"]);
+}
+
+/// A project that searches `x: [1, 2]` for the lowest `objective`, in a step with these `keys`.
+fn of_two(objective: &str, trials: usize, keys: &str) -> Project {
+    Project::new(&format!(
+        "plugins: {{search: 'bundled:search'}}
+steps:
+- id: fit
+  matrix: {{sys_sampler: {{plugin: search, trials: {trials}, minimize: {objective}}}, x: [1, 2]}}
+  {keys}
+- id: show
+  run: printf %s ${{{{ steps.fit | tojson }}}} >trials.json
+"
+    ))
+}
+
+/// The key `run` of a step that logs `line`, and then runs `rest`.
+fn logging(line: &str, rest: &str) -> String {
+    format!("run: {}", Value::from(format!("echo '{line}' >>$PLAYBOOK_METRICS; {rest}")))
+}
+
+#[test]
+fn a_path_is_followed_into_the_metrics() {
+    let nested = logging(r#"{"loss": ${{ 9 - x }}, "val": {"loss": ${{ x }}}}"#, "");
+    of_two("val.loss", 2, &nested).ok().err_has(&["has val.loss=1.0, at x=1"]);
+    let dotted = logging(r#"{"val.loss": ${{ x }}}"#, "");
+    of_two("val.loss", 2, &dotted).ok().err_has(&["has val.loss=1.0, at x=1"]);
+    of_two("test.loss", 2, &nested).fails(4).err_has(&["in no result or metric"]);
+}
+
+#[test]
+fn an_id_in_the_objective_counts_only_the_metrics_of_that_step() {
+    let eval = logging(r#"{"loss": ${{ x }}}"#, "");
+    let other = logging(r#"{"loss": ${{ 9 - x }}}"#, "");
+    let steps = format!("steps: [{{id: eval, {eval}}}, {{id: other, {other}}}]");
+    of_two("eval.loss", 2, &steps).ok().err_has(&["has eval.loss=1.0, at x=1"]);
+    of_two("loss", 2, &steps).ok().err_has(&["has loss=7.0, at x=2"]);
+    of_two("evl.loss", 2, &steps).fails(4).err_has(&["in no result or metric"]);
+    let nested = format!("steps: [{{id: inner, {steps}}}]");
+    of_two("inner.eval.loss", 2, &nested).ok().err_has(&["loss=1.0, at x=1"]);
+}
+
+#[test]
+fn a_named_metric_comes_before_a_result_that_is_one_number() {
+    let step = logging(r#"{"loss": ${{ x }}}"#, "echo ${{ 9 - x }} >$PLAYBOOK_OUTPUT");
+    of_two("loss", 2, &step).ok().err_has(&["has loss=1.0, at x=1"]);
+    of_two("cost", 2, &step).ok().err_has(&["has cost=7.0, at x=2"]);
+}
+
+#[test]
+fn the_metrics_of_a_failed_attempt_rank_no_trial() {
+    let flaky = r#"run: "[ ! -e t${{ x }} ] || exit 0; touch t${{ x }}; echo '{\"loss\": 0}' >>$PLAYBOOK_METRICS; exit 1""#;
+    let alone = of_two("loss", 2, &format!("retry: 1\n  {flaky}"));
+    alone.fails(4).err_has(&["in no result or metric"]);
+    let first = logging(r#"{"loss": ${{ x }}}"#, "");
+    for key in ["retry: 1", "on_failure: continue"] {
+        let steps = format!("steps: [{{{first}}}, {{{key}, {flaky}}}]");
+        of_two("loss", 2, &steps).ok().err_has(&["has loss=1.0, at x=1"]);
+    }
+}
+
+#[test]
+fn a_repeat_takes_the_outcome_of_the_trial_that_generates_its_files() {
+    let run = logging(
+        r#"{"loss": ${{ x }}}"#,
+        "echo ${{ x }} >>ran; echo $$ | tee m${{ x }} >$PLAYBOOK_OUTPUT",
+    );
+    let generates = "generates: 'm${{ x }}'";
+    let shapes = [
+        (format!("{generates}\n  {run}"), "/result"),
+        (format!("steps: [{{id: train, {generates}, {run}}}]"), "/result/train"),
+    ];
+    for (keys, result) in shapes {
+        let project = of_two("loss", 6, &keys);
+        let runs = [("-j 1", 2), ("-j 4", 2), ("--step show", 2), ("-j 4 --force", 4)];
+        for (flags, count) in runs {
+            project.run(&format!("p.yml {flags}")).code(0);
+            assert_eq!((ran(&project).len(), trials(&project).len()), (count, 6), "{flags}");
+            for trial in trials(&project) {
+                let file = project.read(&format!("m{}", trial["matrix"]["x"]));
+                assert_eq!(trial.pointer(result).unwrap().to_string(), file.trim());
+                assert_eq!(trial["status"], "ok");
+            }
+        }
+        assert!(project.run("plan p.yml").code(0).out.contains("it repeats a trial"));
+    }
+}
+
+#[test]
+fn a_repeat_of_a_failed_trial_has_failed_too() {
+    for axis in ["x: [1, 1]", "x: {from: 1, to: 1}"] {
+        let search = playbook("", "trials: 3, minimize: loss", axis, &format!("{FIT}\n    false"));
+        let keys = "- id: fit\n  generates: m${{ x }}\n  on_failure: continue";
+        let project = Project::new(&search.replace("- id: fit", keys));
+        project.run("p.yml -j 2").code(0);
+        assert_eq!(ran(&project).len(), 1);
+        assert_eq!(trials(&project).iter().filter(|trial| trial["status"] == "failed").count(), 3);
+    }
 }
 
 #[test]

@@ -138,6 +138,7 @@ impl Scheduler<'_> {
         let mut attempt = 0;
         loop {
             attempt += 1;
+            task.forget_metrics();
             let began = self.journal.borrow_mut().start_attempt(&inputs.identity.id)?;
             let Some(JobEnd { outcome, mut report }) =
                 self.attempt(task, info, resolved, job, destination).await?

@@ -13,8 +13,8 @@ use playbook_protocol::{Failure, Fault};
 
 use super::background::BackgroundTasks;
 use super::queue::{Lane, Position};
-use super::reuse::{Lineage, Trial};
-use super::search;
+use super::reuse::{Lineage, Pass};
+use super::search::Trial;
 use super::task::{Completion, Task};
 use super::{Scheduler, TaskInfo};
 use crate::load::{Arguments, RunHistory};
@@ -41,9 +41,9 @@ pub struct Branch {
     /// Whether a failure that a group tolerates has ended the branch early.
     pub has_tolerated_failure: Cell<bool>,
     /// For an item of a group that has a `finally`, the state of its reuse.
-    pub trial: Option<Trial>,
+    pub pass: Option<Pass>,
     /// The trial of the innermost search whose group is around the branch.
-    pub search_trial: Option<Rc<search::Trial>>,
+    pub search_trial: Option<Rc<Trial>>,
     /// The background tasks of an item, from the first one's start.
     pub background: OnceCell<Rc<BackgroundTasks>>,
     /// The branch's values from its own fork or group, and from the enclosing ones.

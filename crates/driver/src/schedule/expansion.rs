@@ -31,6 +31,8 @@ pub struct Expansion {
     pub whole: RefCell<Option<Completion>>,
     /// For a search, the values of each item so far, by index. They take the place of `grid`.
     pub points: RefCell<HashMap<usize, Point>>,
+    /// The index of each item of a search that takes the outcome of another, with the other's index.
+    pub repeats: RefCell<Vec<(usize, usize)>>,
     /// The step's search, while that is going on.
     pub search: RefCell<Option<Rc<Search>>>,
     /// Whether the step has failed, whatever its items have done.
@@ -51,6 +53,7 @@ impl Expansion {
             items: RefCell::default(),
             whole: RefCell::new(Some(Completion::not_started())),
             points: RefCell::default(),
+            repeats: RefCell::default(),
             search: RefCell::default(),
             has_failed: Cell::new(false),
             resources: RefCell::default(),
@@ -168,6 +171,13 @@ impl Scheduler<'_> {
     pub(super) fn close(&self, expansion: &Expansion) {
         let step = &self.plan.steps[expansion.step];
         let mut items = expansion.items.take();
+        items.sort_by_key(|(index, _)| *index);
+        let repeated = expansion.repeats.take().into_iter().filter_map(|(index, first)| {
+            let position = items.binary_search_by_key(&first, |(index, _)| *index).ok()?;
+            Some((index, items[position].1.clone()))
+        });
+        let mut repeated: Vec<_> = repeated.collect();
+        items.append(&mut repeated);
         items.sort_by_key(|(index, _)| *index);
         let completion = match expansion.whole.take() {
             Some(whole) => whole,

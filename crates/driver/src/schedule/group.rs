@@ -14,7 +14,7 @@ use super::branch::{Branch, Finished};
 use super::expansion::Expansion;
 use super::graph::Work;
 use super::queue::{Lane, Position, TaskId};
-use super::reuse::{Fingerprint, Trial};
+use super::reuse::{Fingerprint, Pass};
 use super::task::{Completion, Ending, Task};
 use crate::load::Arguments;
 use crate::plan::{Role, Step};
@@ -70,7 +70,7 @@ impl Scheduler<'_> {
     }
 
     /// Adds the group's steps for one item, if the group's `when` holds for it. With `is_repeat`,
-    /// the item's `Trial` has been abandoned.
+    /// the item's `Pass` has been abandoned.
     pub(super) async fn enter_item(
         &self,
         expansion: &Rc<Expansion>,
@@ -91,7 +91,7 @@ impl Scheduler<'_> {
         };
         let level = self.plan.level(Some(expansion.step));
         let cleans_up = self.plan.siblings(level.finally.clone()).any(|step| !step.is_never());
-        branch.trial = cleans_up.then(|| Trial::new(group, is_repeat));
+        branch.pass = cleans_up.then(|| Pass::new(group, is_repeat));
         let item = Rc::new(Item::new(expansion, index, Rc::new(branch)));
 
         let position = expansion.branch.position(group, index, Lane::Free);
@@ -106,9 +106,9 @@ impl Scheduler<'_> {
     }
 
     pub(super) fn clean_up_item(&self, item: &Item, passed: bool) -> bool {
-        match &item.branch.trial {
-            Some(trial) if trial.is_abandoned() => return false,
-            Some(trial) => self.settle(trial, &item.branch),
+        match &item.branch.pass {
+            Some(pass) if pass.is_abandoned() => return false,
+            Some(pass) => self.settle(pass, &item.branch),
             None => {}
         }
         item.branch.run_failed.set(Some(self.has_item_failed(&item.branch, passed)));
@@ -131,7 +131,7 @@ impl Scheduler<'_> {
         let Item { expansion, branch, .. } = item;
         let group = &self.plan.steps[expansion.step];
         self.end_background_of(branch).await;
-        if branch.trial.as_ref().is_some_and(Trial::is_abandoned) {
+        if branch.pass.as_ref().is_some_and(Pass::is_abandoned) {
             return Box::pin(self.enter_item(expansion, item.index, true)).await;
         }
         let has_succeeded = !self.has_item_failed(branch, steps_passed);

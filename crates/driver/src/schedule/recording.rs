@@ -146,6 +146,10 @@ impl Scheduler<'_> {
         if let Some(trial) = task.trial() {
             trial.note(record.status);
         }
+        // The trial of a group may succeed without this step.
+        if matches!(record.status, Status::Tolerated) && task.own_trial.is_none() {
+            task.forget_metrics();
+        }
         self.report(Report::Task(Box::new(record)), task.branch);
         Completion { finished, passed: !has_failed && !stops_item, fork: None, fingerprint }
     }

@@ -243,8 +243,8 @@ impl<'s> Scheduler<'s> {
                 task.require_objective(ending)
             }
             _ => {
-                // A failure may abandon the item's trial, which must leave no task unended.
-                let is_tentative = task.branch.doubtful_trial().is_some();
+                // A failure may abandon the item's pass, which must leave no task unended.
+                let is_tentative = task.branch.doubtful_pass().is_some();
                 if !is_tentative {
                     self.events.task_start(&info);
                 }

@@ -93,9 +93,15 @@ impl Search {
             _ => 2,
         });
         let rows = lengths.max().unwrap_or(1).min(self.trials);
+        // Equal rows would look like two tasks that generate one file.
+        let mut seen = std::collections::HashSet::new();
+        let labels = |row: usize| -> Vec<String> {
+            self.axes.iter().map(|axis| axis.example(row).label().spelled().to_string()).collect()
+        };
+        let rows: Vec<_> = (0..rows).filter(|row| seen.insert(labels(*row))).collect();
         let list = |axis: &Axis| Entry {
             key: axis.key.clone(),
-            value: Node::new_list(&axis.key.span, (0..rows).map(|row| axis.example(row))),
+            value: Node::new_list(&axis.key.span, rows.iter().map(|row| axis.example(*row))),
         };
         self.axes.iter().map(list).collect()
     }

@@ -2,7 +2,7 @@
 //!
 //! In a group with a `finally`, a task without declared outputs is reused only if its whole item is.
 //! That shows only at the item's end, so the item is first tried with reuse. If a task then has work
-//! to do, the trial is abandoned before anything has run, and the item begins again.
+//! to do, the pass is abandoned before anything has run, and the item begins again.
 
 use std::cell::{Cell, RefCell};
 
@@ -18,7 +18,7 @@ pub(super) const CLEANED_UP: &str =
     "it has no `generates`, so the `finally` of its group may have removed its files";
 
 /// One pass through an item of a group that has a `finally`.
-pub struct Trial {
+pub struct Pass {
     /// The index of the group.
     group: usize,
     state: Cell<State>,
@@ -46,7 +46,7 @@ enum State {
     Abandoned,
 }
 
-impl Trial {
+impl Pass {
     /// With `is_repeat`, the pass follows an abandoned one.
     pub fn new(group: &Step, is_repeat: bool) -> Self {
         Self {
@@ -63,21 +63,21 @@ impl Trial {
 }
 
 impl Branch {
-    /// The trials of this branch and of those around it, innermost first.
-    fn trials(&self) -> impl Iterator<Item = &Trial> {
-        self.with_parents().filter_map(|branch| branch.trial.as_ref())
+    /// The passes of this branch and of those around it, innermost first.
+    fn passes(&self) -> impl Iterator<Item = &Pass> {
+        self.with_parents().filter_map(|branch| branch.pass.as_ref())
     }
 
     /// Whether the branch belongs to an item that will begin again.
     pub fn is_abandoned(&self) -> bool {
-        self.trials().any(Trial::is_abandoned)
+        self.passes().any(Pass::is_abandoned)
     }
 
-    /// The outermost trial that a task with work to do would abandon.
-    pub fn doubtful_trial(&self) -> Option<&Trial> {
+    /// The outermost pass that a task with work to do would abandon.
+    pub fn doubtful_pass(&self) -> Option<&Pass> {
         let is_doubtful =
-            |trial: &&Trial| trial.state.get() != State::Settled && trial.has_doubtful_reuse.get();
-        self.trials().filter(is_doubtful).last()
+            |pass: &&Pass| pass.state.get() != State::Settled && pass.has_doubtful_reuse.get();
+        self.passes().filter(is_doubtful).last()
     }
 }
 
@@ -88,17 +88,17 @@ impl Scheduler<'_> {
             return true;
         }
         // A step with `sources` that ends its item, such as a test, leaves nothing for later steps.
-        let is_last_in = |trial: &Trial| {
+        let is_last_in = |pass: &Pass| {
             let mut inside =
-                self.plan.with_groups(task.step).take_while(|step| step.index() != trial.group);
+                self.plan.with_groups(task.step).take_while(|step| step.index() != pass.group);
             inside.all(|step| step.followers.is_empty())
         };
         let at_risk =
-            || task.branch.trials().filter(|trial| !(options.tracks_files() && is_last_in(trial)));
-        if at_risk().any(|trial| trial.state.get() == State::Settled) {
+            || task.branch.passes().filter(|pass| !(options.tracks_files() && is_last_in(pass)));
+        if at_risk().any(|pass| pass.state.get() == State::Settled) {
             return false;
         }
-        at_risk().for_each(|trial| trial.has_doubtful_reuse.set(true));
+        at_risk().for_each(|pass| pass.has_doubtful_reuse.set(true));
         true
     }
 
@@ -108,20 +108,20 @@ impl Scheduler<'_> {
         // The steps of a `finally` run every time, and so do not show that an item has work left.
         if task.step.is_final {
             return true;
-        } else if let Some(trial) = branch.doubtful_trial() {
-            trial.state.set(State::Abandoned);
+        } else if let Some(pass) = branch.doubtful_pass() {
+            pass.state.set(State::Abandoned);
             return false;
         }
-        for trial in branch.trials().collect::<Vec<_>>().into_iter().rev() {
-            self.settle(trial, branch);
+        for pass in branch.passes().collect::<Vec<_>>().into_iter().rev() {
+            self.settle(pass, branch);
         }
         true
     }
 
-    /// Lets `trial`, which is that of `branch` or of one around it, count.
-    pub(in crate::schedule) fn settle(&self, trial: &Trial, branch: &Branch) {
-        trial.state.set(State::Settled);
-        for report in trial.held.take() {
+    /// Lets `pass`, which is that of `branch` or of one around it, count.
+    pub(in crate::schedule) fn settle(&self, pass: &Pass, branch: &Branch) {
+        pass.state.set(State::Settled);
+        for report in pass.held.take() {
             self.report(report, branch);
         }
     }
@@ -130,9 +130,9 @@ impl Scheduler<'_> {
     pub(in crate::schedule) fn report(&self, report: Report, branch: &Branch) {
         let has_run = matches!(&report, Report::Task(record)
             if !matches!(record.status, Status::Reused | Status::Skipped));
-        let holder = branch.trials().find(|trial| !has_run && trial.state.get() != State::Settled);
+        let holder = branch.passes().find(|pass| !has_run && pass.state.get() != State::Settled);
         match (holder, report) {
-            (Some(trial), report) => trial.held.borrow_mut().push(report),
+            (Some(pass), report) => pass.held.borrow_mut().push(report),
             (None, Report::Task(record)) => self.finish_task(*record),
             (None, Report::Items { step, count }) => self.events.items(step, count),
         }

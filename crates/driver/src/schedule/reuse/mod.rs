@@ -22,7 +22,7 @@ use playbook_format::spec::StepOptions;
 use playbook_protocol::{Action, Change, Failure, Job, Level, Value};
 
 use self::cleanup::CLEANED_UP;
-pub use self::cleanup::{Report, Trial};
+pub use self::cleanup::{Pass, Report};
 use self::compare::{Lookup, MissReason};
 pub use self::inputs::Inputs;
 use self::lineage::name_of;
@@ -142,7 +142,7 @@ impl Scheduler<'_> {
             let aside =
                 if options.cwd.is_some() { " (globs do not start from its `cwd`)" } else { "" };
             let why = format!("`{glob}` of its `sources` matches nothing{aside}");
-            if !self.options.dry && (is_final || task.branch.doubtful_trial().is_none()) {
+            if !self.options.dry && (is_final || task.branch.doubtful_pass().is_none()) {
                 self.warn_never_reused(info, &why);
             }
             return Some(why);

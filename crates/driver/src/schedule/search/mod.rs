@@ -1,9 +1,11 @@
 //! A step whose items a sampler chooses. Each item is a trial, and is proposed only once it has a
 //! slot, so that the sampler knows as much as it can.
 
+mod curve;
 mod objective;
 mod pruning;
 mod recalled;
+mod repeats;
 mod sampler;
 mod trial;
 
@@ -17,6 +19,8 @@ use playbook_format::spec;
 use playbook_format::spec::Grid;
 use playbook_protocol::{Digest, Level};
 
+use self::objective::Metric;
+use self::repeats::{Original, shares_files};
 use self::sampler::SharedSampler;
 pub use self::trial::{Point, Trial};
 use super::Scheduler;
@@ -34,6 +38,7 @@ const MAX_FAILURES: u32 = 2;
 /// A search that is going on.
 pub struct Search {
     spec: Arc<spec::Search>,
+    metric: Metric,
     expansion: Weak<Expansion>,
     sampler: SharedSampler,
     file: TrialFile,
@@ -48,6 +53,10 @@ pub struct Search {
     next_number: Cell<u32>,
     /// For the values of each trial so far, the `repeat` of the next trial that has them.
     repeats: RefCell<HashMap<String, usize>>,
+    /// Whether trials with equal values generate the same files, so that only one of them runs.
+    shares_files: bool,
+    /// If `shares_files`, the trial that runs for each set of values.
+    originals: RefCell<HashMap<String, Original>>,
     /// How many trials may be unfinished at once.
     width: usize,
     /// Whether trials wait for resources. A trial that waited with its values chosen would miss the
@@ -146,6 +155,7 @@ impl Scheduler<'_> {
         }
         let (lane, _) = self.slots_for(first);
         let search = Rc::new(Search {
+            metric: Metric::new(self.plan, step, &spec.objective),
             expansion: Rc::downgrade(expansion),
             sampler: SharedSampler::new(plugin, &spec.describe(seed), given_up),
             file: self.journal.borrow().begin_trials(&name, recorded),
@@ -155,13 +165,17 @@ impl Scheduler<'_> {
                 .take(spec.trials)
                 .cloned()
                 .collect(),
+            // A repeat that was interrupted must not hide the metrics of its original.
             earlier: stored
                 .iter()
+                .chain(stored.iter().filter(|trial| trial.is_finished()))
                 .map(|trial| ((trial.values.clone(), trial.repeat), trial.clone()))
                 .collect(),
             taken_numbers: recorded.iter().map(|trial| trial.number).collect(),
             next_number: Cell::new(0),
             repeats: repeats.into(),
+            shares_files: shares_files(self.plan, step),
+            originals: RefCell::default(),
             width: own_steps().map(|step| self.slots_for(step).1).max().unwrap_or(1),
             is_staggered: lane == Lane::Local && first.options().may_reserve(),
             starting: Cell::new(None),

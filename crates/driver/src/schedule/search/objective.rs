@@ -4,6 +4,8 @@ use playbook_format::diagnostic::{did_you_mean, one_of};
 use playbook_format::yaml::{Entry, Node};
 use playbook_protocol::{Failure, Value};
 
+use crate::plan::{Plan, Step};
+
 /// How many of a result's keys a hint lists.
 const MAX_LISTED: usize = 10;
 
@@ -15,10 +17,12 @@ pub fn of_result(
     is_group: bool,
     reported: Option<f64>,
 ) -> Result<f64, Failure> {
-    let of_steps = result.entries().iter().rev().filter(|_| is_group).map(|step| &step.value);
+    let names_step = name.split_once('.').is_some_and(|(id, _)| result.child(id).is_some());
+    let of_steps = result.entries().iter().rev().filter(|_| is_group && !names_step);
+    let of_steps = of_steps.map(|step| &step.value);
     let results: Vec<_> = [result].into_iter().chain(of_steps).collect();
     let found = results.iter().find_map(|result| at_path(result, name));
-    if let Some(found) = found.or(result.is_number().then_some(result)) {
+    if let Some(found) = found.or((reported.is_none() && result.is_number()).then_some(result)) {
         return number(&found.to_value()).ok_or_else(|| {
             let found = found.describe();
             Failure::step(format!("the search ranks by `{name}`, which is {found} and no number"))
@@ -42,12 +46,30 @@ pub fn of_result(
     })
 }
 
-/// Returns the objective `name` in a line of metrics. In a group, the name may start with an id.
-pub fn of_metrics(name: &str, line: &Value) -> Option<f64> {
-    let Value::Map(entries) = line else { return None };
-    let named =
-        |name: &str| entries.iter().find(|(key, _)| matches!(key, Value::Text(key) if key == name));
-    number(&named(name).or_else(|| named(name.rsplit_once('.')?.1))?.1)
+/// The metric that stands for a search's objective.
+pub struct Metric {
+    /// The index of the step whose metrics count, with those of the steps inside it.
+    step: usize,
+    path: String,
+}
+
+impl Metric {
+    /// The metric for the objective `name` of the search `step`. In a group, the name may start
+    /// with the id of a step.
+    pub fn new(plan: &Plan, step: &Step, name: &str) -> Self {
+        let inner = name.split_once('.').filter(|_| step.is_group()).and_then(|(id, rest)| {
+            let is_named =
+                |inner: &&Step| inner.group() == Some(step.index()) && inner.own_id() == Some(id);
+            Some(Self::new(plan, plan.inside(step).iter().find(is_named)?, rest))
+        });
+        inner.unwrap_or_else(|| Self { step: step.index(), path: name.into() })
+    }
+
+    /// Returns the objective in a line of metrics that a task of `step` has logged.
+    pub fn value_in(&self, plan: &Plan, step: &Step, line: &Value) -> Option<f64> {
+        plan.with_groups(step).find(|around| around.index() == self.step)?;
+        number(&at_path(&Node::from_value(step.span(), line), &self.path)?.to_value())
+    }
 }
 
 /// Formats an objective with six significant digits.

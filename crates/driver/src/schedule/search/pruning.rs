@@ -10,9 +10,6 @@ use crate::schedule::Scheduler;
 use crate::schedule::job_handle::{JobHandle, JobUpdate};
 use crate::schedule::task::{Ending, Task};
 
-/// How many values of the objective are kept for each trial.
-const MAX_CURVE: usize = 10_000;
-
 /// While more lines than this wait, the sampler is not asked. Nothing slows a step's metrics down.
 const MAX_BACKLOG: usize = 1000;
 
@@ -38,17 +35,6 @@ impl Trial {
         self.pruned.send_replace(Some(super::recalled::PRUNED_EARLIER.into()));
         Some(Ending::Pruned(super::recalled::PRUNED_EARLIER.into()))
     }
-
-    /// Adds a line's objective to the curve, and returns how many came before it.
-    fn add_report(&self, value: Option<f64>) -> usize {
-        let Some(text) = value.map(|value| format!("{value:?}")) else { return self.reports.get() };
-        let mut record = self.record.borrow_mut();
-        if record.curve.len() < MAX_CURVE {
-            record.curve.push(text.clone());
-        }
-        record.last = Some(text);
-        self.reports.replace(self.reports.get() + 1)
-    }
 }
 
 impl Task<'_> {
@@ -61,6 +47,13 @@ impl Task<'_> {
 
     pub fn is_pruned(&self) -> bool {
         self.trial().is_some_and(|trial| trial.is_pruned())
+    }
+
+    /// Keeps what the task has logged so far from ranking its trial, since that attempt has failed.
+    pub fn forget_metrics(&self) {
+        if let Some(trial) = self.trial() {
+            trial.curve.borrow_mut().forget(self.queued_as);
+        }
     }
 
     /// How a task ends that comes after the pruning of its trial.
@@ -89,7 +82,7 @@ impl Scheduler<'_> {
                 None => return JobUpdate::Ended(self.jobs.terminate(handle).await),
                 Some(JobUpdate::Started) => self.note_start(&trial.search, trial.index),
                 Some(JobUpdate::Metrics(line)) => {
-                    Box::pin(self.pass_on(trial, &line, handle)).await;
+                    Box::pin(self.pass_on(task, trial, &line, handle)).await;
                 }
                 Some(other) => return other,
             }
@@ -97,10 +90,13 @@ impl Scheduler<'_> {
     }
 
     /// Passes a line of metrics to the sampler, and prunes the trial if it says so.
-    async fn pass_on(&self, trial: &Trial, line: &Value, handle: &JobHandle) {
+    async fn pass_on(&self, task: &Task<'_>, trial: &Trial, line: &Value, handle: &JobHandle) {
         let name = &trial.search.spec.objective;
-        let value = objective::of_metrics(name, line);
-        let index = trial.add_report(value);
+        let value = trial.search.metric.value_in(self.plan, task.step, line);
+        let index = trial.curve.borrow().count();
+        if let Some(value) = value {
+            trial.curve.borrow_mut().add(task.queued_as, value);
+        }
         let number = trial.record.borrow().number;
         if handle.backlog() > MAX_BACKLOG {
             return;

@@ -1,6 +1,7 @@
 //! A search whose sampler is not asked: in a dry run, and where `--step` leaves out the search or a
 //! part of its group. Its items are the trials that an earlier run has recorded.
 
+use std::collections::HashMap;
 use std::rc::Rc;
 
 use playbook_format::context::json;
@@ -9,6 +10,7 @@ use playbook_format::spec;
 use playbook_format::yaml::Entry;
 
 use super::Point;
+use super::repeats::shares_files;
 use crate::plan::Role;
 use crate::schedule::Scheduler;
 use crate::schedule::expansion::Expansion;
@@ -52,8 +54,15 @@ impl Scheduler<'_> {
             expansion.points.borrow_mut().insert(index, point);
             expansion.task(step, index)
         };
+        let shares_files = shares_files(self.plan, step);
+        let mut originals = HashMap::new();
         for (index, (trial, values)) in kept.into_iter().enumerate() {
             let task = place(index, Point { values, repeat: trial.repeat, trial: None });
+            let first = *originals.entry(&trial.values).or_insert(index);
+            if shares_files && first != index {
+                self.repeat_item(expansion, index, first);
+                continue;
+            }
             if trial.status != Some(TrialStatus::Pruned) {
                 self.delay(expansion.close.get(), &[self.add_item(expansion, index)]);
                 continue;

@@ -9,6 +9,7 @@ use playbook_format::yaml::{Entry, Node};
 use playbook_protocol::{Failure, Value};
 use tokio::sync::watch;
 
+use super::curve::Curve;
 use super::{Search, objective};
 use crate::schedule::branch::{Branch, Finished};
 use crate::schedule::expansion::Expansion;
@@ -39,8 +40,7 @@ pub struct Trial {
     pub(super) is_kept: bool,
     /// Whether the search itself is a step of a `finally`.
     pub(super) is_final: bool,
-    /// How many of the trial's lines of metrics have had the objective.
-    pub(super) reports: Cell<usize>,
+    pub(super) curve: RefCell<Curve>,
     /// Why the trial is pruned, once it is.
     pub(super) pruned: watch::Sender<Option<String>>,
     has_reused: Cell<bool>,
@@ -67,6 +67,7 @@ impl Trial {
     }
 
     fn last_reported(&self) -> Option<f64> {
+        self.curve.borrow().write_to(&mut self.record.borrow_mut());
         if self.has_reused.get() {
             self.recall_metrics();
         }
@@ -109,6 +110,9 @@ impl Scheduler<'_> {
             return goes_on();
         }
         expansion.whole.take();
+        if Box::pin(self.follow_original(expansion, &search, index)).await {
+            return true;
+        }
         if step.is_group() {
             return Box::pin(self.enter_item(expansion, index, false)).await;
         }
@@ -146,7 +150,7 @@ impl Scheduler<'_> {
             record: StoredTrial { settings: search.settings.clone(), ..record }.into(),
             is_kept,
             is_final: step.is_final,
-            reports: Cell::new(0),
+            curve: RefCell::default(),
             pruned: watch::Sender::new(None),
             has_reused: Cell::new(false),
             has_failed: Cell::new(false),
@@ -219,6 +223,7 @@ impl Scheduler<'_> {
         };
         let search = &trial.search;
         let mut record = StoredTrial { status: Some(status), ..trial.record.take() };
+        trial.curve.borrow().write_to(&mut record);
         record.failures = match status {
             TrialStatus::Failed => record.failures + u32::from(trial.has_failed.get()),
             _ => 0,
@@ -228,12 +233,25 @@ impl Scheduler<'_> {
         let is_cut_short =
             !completion.passed && !trial.has_failed.get() && !self.may_start(task.step);
         if !is_cut_short && !expansion.branch.is_abandoned() {
-            self.journal.borrow().record_trial(&search.file, &record);
-            Box::pin(search.sampler.tell(self, &record, value)).await;
+            Box::pin(self.conclude(search, index, &record, value)).await;
+            Box::pin(self.conclude_repeats(search, record, value)).await;
         }
         search.unfinished.borrow_mut().remove(&index);
         self.note_start(search, index);
         expansion.record(index, completion)
+    }
+
+    /// Records how the item `index` has ended, and tells the sampler.
+    pub(super) async fn conclude(
+        &self,
+        search: &Search,
+        index: usize,
+        record: &StoredTrial,
+        value: Option<f64>,
+    ) {
+        self.journal.borrow().record_trial(&search.file, record);
+        search.sampler.tell(self, record, value).await;
+        search.unfinished.borrow_mut().remove(&index);
     }
 }
 
@@ -247,7 +265,10 @@ impl Search {
     ) -> StoredTrial {
         let values = Value::Map(values.iter().map(Entry::to_values).collect());
         let values = json::to_string(&values).unwrap_or_default();
-        let repeat = if let Some(same) = outdated.filter(|outdated| outdated.values == values) {
+        // Trials that share their files are one task to the journal, so any of them can be reused.
+        let repeat = if self.shares_files {
+            0
+        } else if let Some(same) = outdated.filter(|outdated| outdated.values == values) {
             same.repeat
         } else {
             let mut repeats = self.repeats.borrow_mut();
