@@ -123,7 +123,7 @@ fn plugin_inspect_prints_a_plugins_interfaces_and_the_grants_that_it_wants() {
     for part in [
         &project.shell("sha256sum probe.wasm")[..64],
         "summary: \"sees 0 things\\u001B\"",
-        "interfaces: [action, context-transformer, volume-policy, language-runner, importer, secret-source]",
+        "interfaces: [action, context-transformer, volume-policy, language-runner, importer, sampler, secret-source, launcher]",
         "extensions: [probe]",
         "  exec: to start programs  # full trust",
         "- playbook:plugin/process@1.1.0  # ",

@@ -37,6 +37,8 @@ const TABLE: &[(&str, &str, Treatment)] = &[
     ("", "artifacts background docker env_file include plugins python remote resources retry secrets slurm whitelist", Nested),
     ("", "steps finally hooks profiles", NeedsNoRule("they only bring steps, each of which is judged")),
     ("", "id name needs tags when matrix on_failure vars docker_overrides", NeedsNoRule("they choose steps and values")),
+    ("matrix", "from log sys_sampler to", NeedsNoRule("they choose values, and each task is judged")),
+    ("matrix.sys_sampler", "maximize minimize plugin seed trials", NeedsNoRule("the plugin is judged where it is declared")),
     ("", "timeout", Refused(STEP_MAX, "steps: [{SUM, timeout: 1h}]")),
     ("", "cwd env shell", NeedsNoRule("they shape a process that was allowed to start")),
     ("", "sources", NeedsNoRule("it tells only whether files have changed")),

@@ -122,9 +122,9 @@ const STEPS: [&str; 12] = [
     "{run: a, docker: {image: one, host: 'tcp://127.0.0.1:1'}}",
     "{run: a, docker: one, remote: a.example}",
     "{action: sys_build, inline: FROM one}",
-    "{action: folder.sha256}",
-    "{action: program.sha256}",
-    "{action: large.sha256}",
+    "{action: folder.sha256, path: p.yml}",
+    "{action: program.sha256, path: p.yml}",
+    "{action: large.sha256, path: p.yml}",
 ];
 
 fn random_policy(random: &mut Rng) -> Value {
