@@ -35,7 +35,10 @@ impl ObserverThread {
     /// Starts an observer without waiting for it, so that a failure is only a warning. `run` is the
     /// argument of the observer's `start`.
     pub fn spawn(observer: AdmittedObserver, run: String) -> Result<Self, Failure> {
-        Self::spawn_reporting(observer, run, oneshot::channel().0)
+        // The receiver goes first, or a quick failure would be sent to it and never shown.
+        let (started, receiver) = oneshot::channel();
+        drop(receiver);
+        Self::spawn_reporting(observer, run, started)
     }
 
     /// Starts an observer, and waits until it has accepted the run.
