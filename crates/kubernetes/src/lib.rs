@@ -1,0 +1,3 @@
+//! The Kubernetes back end.
+
+#![forbid(unsafe_code)]
