@@ -74,7 +74,7 @@ fn the_build_context_has_the_files_that_docker_build_would_send() {
         ] {
             project.write("c/.dockerignore", rules);
             project.step(&format!("{BUILD}, context: c, dockerfile: Dockerfile"), 0);
-            project.sh("cp Dockerfile c/Dockerfile; DOCKER_BUILDKIT=0 docker build -qt NAME:peer c; rm c/Dockerfile");
+            project.sh("cp Dockerfile c/Dockerfile; DOCKER_BUILDKIT=0 docker build --no-cache -qt NAME:peer c; rm c/Dockerfile");
             let list = |image| {
                 project.sh(&format!("docker run --rm --network none {image} find /c -exec stat -c '%A %u %N' {{}} + | grep -v 'Dockerfile\\|dockerignore' | sort"))
             };
@@ -88,6 +88,21 @@ fn the_build_context_has_the_files_that_docker_build_would_send() {
             .step(&format!("{BUILD}, context: c, dockerfile: Dockerfile"), 3)
             .err_has(&["Dockerfile.dockerignore:2"]);
     });
+}
+
+#[test]
+fn classic_builds_succeed_while_images_of_the_same_parent_are_removed() {
+    let project = need!(DockerProject::new()).with(|project| project.env("DOCKER_BUILDKIT", "0"));
+    project.steps(indoc! {r#"
+        - matrix: {n: '${{ range(24) | list }}'}
+          steps:
+          - action: sys_build
+            image: NAME:${{ n }}
+            network: none
+            inline: "FROM BASE\nLABEL n=NAME-${{ n }}"
+          - {action: sys_rmi, image: 'NAME:${{ n }}'}
+    "#});
+    project.run("p.yml -j 4").code(0).err_has(&["48 ok"]);
 }
 
 #[test]

@@ -84,7 +84,7 @@ impl ProjectWithRegistry {
         );
         let name = format!("{}/team/NAME-{image}", self.registry.address);
         self.sh(&format!(
-            "docker build -qt {name} ../published; docker push -q {name}; docker rmi {name}"
+            "docker build --no-cache -qt {name} ../published; docker push -q {name}; docker rmi {name}"
         ));
     }
 

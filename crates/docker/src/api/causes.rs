@@ -110,6 +110,12 @@ pub fn is_image_removed(error: &str) -> bool {
     error.contains("not found")
 }
 
+/// Whether the classic builder failed because an image that it was comparing with an instruction was
+/// removed meanwhile. It compares all images of the same parent, also those of other builds.
+pub fn is_cached_image_removed(error: &str) -> bool {
+    error.contains("unable to find image \"sha256:")
+}
+
 /// Whether BuildKit stopped a part of a build only because another part failed.
 pub fn is_cancelled_build(error: &str) -> bool {
     error.ends_with("context canceled")

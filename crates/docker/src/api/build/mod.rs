@@ -8,6 +8,7 @@ mod tunnel;
 
 use std::collections::HashMap;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use bollard::query_parameters::BuildImageOptions;
 pub use context::BuildContext;
@@ -21,9 +22,13 @@ use serde_json::json;
 
 use self::log::BuildLog;
 use self::session::BuildSession;
-use super::Engine;
 use super::engine::reason;
 use super::files::PackingThread;
+use super::{Engine, causes};
+
+/// How often a classic build starts again after it lost a cached image. The instructions that it has
+/// finished are cached by then, so they do not run twice.
+const CACHE_RETRIES: u32 = 10;
 
 /// What the builder receives, as the policies have allowed it.
 pub struct BuildPayload {
@@ -75,12 +80,26 @@ impl Engine {
             );
         }
         let name = context.with_dockerfile(&dockerfile.text);
-        let (packing, archive) = PackingThread::start(move |archive| context.pack(archive));
-        let reply =
-            self.request_build(build, &[("dockerfile", name)], archive, Some(logins), link).await;
-        let mut id = String::new();
-        packing.finish(reply.map(|built| id = built)).await?;
-        Ok(id)
+        let context = Arc::new(context);
+        let mut retries = 0;
+        loop {
+            let context = Arc::clone(&context);
+            let (packing, archive) = PackingThread::start(move |archive| context.pack(archive));
+            let logins = Some(logins.clone());
+            let reply =
+                self.request_build(build, &[("dockerfile", name)], archive, logins, link).await;
+            let mut id = String::new();
+            match packing.finish(reply.map(|built| id = built)).await {
+                Err(failure)
+                    if retries < CACHE_RETRIES
+                        && causes::is_cached_image_removed(&failure.message) =>
+                {
+                    link.log(Level::Info, "Building again, since a cached image was removed");
+                    retries += 1;
+                }
+                outcome => return outcome.map(|()| id),
+            }
+        }
     }
 
     /// Returns why the build needs the classic builder, or `None` if BuildKit can run it.
