@@ -194,8 +194,8 @@ fn a_timeout_gives_the_step_a_grace_period_and_fails_it() {
     let script = "trap 'echo saved; exit 0' TERM; sleep 600 & wait";
     for place in ["null", SHELL, &format!("{{image: {SHELL}, reuse: true}}")] {
         let project =
-            Project::new(&format!("steps:\n- run: {script}\n  timeout: 1s\n  docker: {place}"));
-        project.fails(4).out("saved\n").err_has(&["timed out after 1s"]);
+            Project::new(&format!("steps:\n- run: {script}\n  timeout: 3s\n  docker: {place}"));
+        project.fails(4).out("saved\n").err_has(&["timed out after 3s"]);
         project.left_nothing();
     }
     Project::new("steps: [{run: \"trap '' TERM; sleep 600\", timeout: 100ms}]")

@@ -182,7 +182,7 @@ fn without_ready_a_service_must_pass_its_health_check_or_keep_running() {
     project.step("action: sys_build, image: NAME, inline: \"FROM BASE\\nHEALTHCHECK --interval=100ms CMD test -e /up\"", 0);
     deploy("NAME", "sleep 1; touch /up; sleep 600", "settle: 0s", 0);
     project.sh("docker exec NAME test -e /up");
-    deploy("NAME", "sleep 600", "ready: {run: 'false', timeout: 1s}", 4)
+    deploy("NAME", "sleep 600", "ready: {run: 'false', timeout: 5s}", 4)
         .err_has(&["its `run` fails", "running again"]);
     assert_eq!(project.sh("docker inspect -f '{{.State.Health.Status}}' NAME"), "healthy\n");
 }

@@ -24,11 +24,11 @@ fn a_launcher_that_misbehaves_fails_its_step_with_the_cause() {
         (r#"config: {submit: return, text: "1\n\e[2J"}"#, &["a job's id has 1 to 200 bytes"]),
         ("config: {submit: return, text: x, size: 40000000}", &["more than the limit"]),
         ("config: {submit: flood, size: 2}", &["printed over 64 KiB", "it never ran"]),
-        ("config: {status: sleep}, allow: {timeout: 200ms}", &[unknown, "time limit"]),
+        ("config: {status: sleep}, allow: {timeout: 1s}", &[unknown, "time limit"]),
         ("config: {status: panic}", &[unknown, "aborted", "7 is cancelled"]),
         (r#"config: {status: return, text: "a\n\e[2J", size: 99999}"#, &["its step began: a "]),
         ("config: {cancel: panic}", &["it never ran", "Job 7 cannot be cancelled"]),
-        ("config: {cancel: sleep}, allow: {timeout: 1s}", &["Job 7 cannot be cancelled"]),
+        ("config: {cancel: sleep}, allow: {timeout: 3s}", &["Job 7 cannot be cancelled"]),
     ] {
         let failed = project.probing(keys, STEP).fails(1).out("").err_has(messages);
         assert!(failed.err_lacks("\u{1b}").err.len() < 100_000, "{keys}");

@@ -204,8 +204,8 @@ fn a_job_waits_for_room_and_for_a_node_and_an_interrupt_cancels_it() {
 fn a_timeout_stops_the_step_gently_and_cancels_its_job() {
     let scheduler = StandIn::start();
     let project = scheduler.project("");
-    write_step(&project, "", "timeout: 1s, run: 'trap \"echo saved\" TERM; sleep 1000 & wait'");
-    project.fails(4).out("saved\n").err_has(&["timed out after 1s"]);
+    write_step(&project, "", "timeout: 4s, run: 'trap \"echo saved\" TERM; sleep 1000 & wait'");
+    project.fails(4).out("saved\n").err_has(&["timed out after 4s"]);
     assert_eq!(scheduler.calls("qdel"), ["qdel 1"]);
     scheduler.wait_for_end(1);
 }

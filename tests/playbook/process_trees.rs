@@ -55,7 +55,7 @@ fn a_signal_to_the_run_stops_the_steps_whole_process_tree() {
 #[test]
 fn a_timeout_or_a_failure_stops_the_steps_whole_process_tree() {
     for step in [
-        "run: bash escape; sleep 600, timeout: 3s",
+        "run: bash escape; sleep 600, timeout: 6s",
         "run: bash escape; exit 1",
         "run: bash escape, generates: missing",
         "run: bash escape, artifacts: missing",

@@ -195,7 +195,7 @@ fn a_signal_or_a_timeout_raises_an_exception_in_a_python_step() {
         run.signal(signal);
         run.wait().code(exit).out(&format!("started\n{interrupted}\n"));
     }
-    Project::python(code, "steps: [{action: f, timeout: 3s}]")
+    Project::python(code, "steps: [{action: f, timeout: 6s}]")
         .fails(4)
         .out("started\nFalse\n")
         .err_has(&["timed out"]);

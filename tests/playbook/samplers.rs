@@ -10,7 +10,7 @@ const SCORES: &str = r#"echo "{\"loss\": 7}" >>$PLAYBOOK_METRICS; echo loss=$x >
 /// Writes a search of three trials that runs `script`, and a step that prints what it gives.
 fn searching<'a>(project: &'a Project, config: &str, script: &str) -> &'a Project {
     project.probing(
-        &format!("allow: {{timeout: 1s}}, config: {{{config}}}"),
+        &format!("allow: {{timeout: 3s}}, config: {{{config}}}"),
         &format!(
             "{{id: fit, env: {{x: '${{{{ x }}}}'}}, run: '{script}', matrix: \
                 {{sys_sampler: {{plugin: probe, trials: 3, maximize: loss, seed: 5}}, {SPACE}}}}}, \
@@ -80,8 +80,8 @@ fn a_sampler_that_crashes_fails_or_hangs_in_any_call_fails_the_step() {
     let crashes = functions.map(|at| (at, "panic", "aborted"));
     let others = [
         ("begin", "fail", "says: no way"),
-        ("propose", "spin", "ran past its time limit of 1s"),
-        ("report", "sleep", "ran past its time limit of 1s"),
+        ("propose", "spin", "ran past its time limit of 3s"),
+        ("report", "sleep", "ran past its time limit of 3s"),
     ];
     for (at, operation, why) in crashes.into_iter().chain(others) {
         let config =

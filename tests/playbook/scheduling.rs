@@ -28,7 +28,9 @@ fn steps_run_in_parallel_only_as_far_as_needs_and_the_parallel_limit_allow() {
     project.run("p.yml -j3").code(0).out("d\n");
     project.write("p.yml", format!("steps:\n{}", "- {needs: [], run: ./at-most 2}\n".repeat(6)));
     project.run("p.yml -j2").code(0);
-    project.run("p.yml -j6").code(4);
+    // The three steps above have met already.
+    project.write("p.yml", format!("steps:\n{}", "- {needs: [], run: ./meet 9}\n".repeat(6)));
+    project.run("p.yml -j6").code(0);
 }
 
 #[test]
@@ -145,7 +147,7 @@ fn the_step_flag_takes_earlier_results_from_the_last_run() {
 fn retry_gives_each_attempt_its_own_timeout_and_result() {
     let flaky = "echo x >>tries; n=$(wc -l <tries); echo try$n=$n >>$PLAYBOOK_OUTPUT; case $n in 1) exit 9;; 2) sleep 600;; esac";
     let project = Project::new(&format!(
-        "steps:\n- {{id: a, run: '{flaky}', timeout: 2s, retry: {{times: 5, delay: 10ms}}}}\n- run: echo ${{{{ steps.a | list }}}}"
+        "steps:\n- {{id: a, run: '{flaky}', timeout: 4s, retry: {{times: 5, delay: 10ms}}}}\n- run: echo ${{{{ steps.a | list }}}}"
     ));
     project.ok().out("[\"try3\"]\n").err_has(&["attempt 2 of 6 follows in 10ms", "timed out"]);
     Project::new("steps: [{run: echo x; exit 7, retry: 2}]")

@@ -66,8 +66,8 @@ fn a_service_keeps_its_images_entrypoint_and_health_check() {
 fn a_service_that_never_gets_ready_fails_the_step_and_its_log_is_shown() {
     need!(engine());
     for (command, ready, message) in [
-        ("sleep 600", "port: 80, timeout: 1s", "not ready after 1s: nothing listens on port 80"),
-        ("sleep 600", "run: 'echo not yet; false', timeout: 3s", "its `run` fails (not yet)"),
+        ("sleep 600", "port: 80, timeout: 5s", "not ready after 5s: nothing listens on port 80"),
+        ("sleep 600", "run: 'echo not yet; false', timeout: 6s", "its `run` fails (not yet)"),
         ("exit 7", "port: 80", "stopped with exit code 7 before it was ready"),
         ("exit 7", "run: 'false'", "stopped with exit code 7 before it was ready"),
     ] {

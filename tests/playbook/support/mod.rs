@@ -19,6 +19,7 @@ use std::io::Write;
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 pub use project::{Finished, Project};
@@ -87,8 +88,19 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
     }
 }
 
+/// Returns a port that no other test gets. It lies below the ports that the kernel hands out, so
+/// that no connection and no other server takes it before the test has bound it.
 pub fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+    const FIRST: u32 = 30_000;
+    const COUNT: u32 = 2768;
+    static CALLS: AtomicU32 = AtomicU32::new(0);
+    // Test processes that run side by side start at different places.
+    let start = std::process::id() % COUNT * 997;
+    (0..COUNT)
+        .map(|_| FIRST + (start + CALLS.fetch_add(1, Ordering::Relaxed)) % COUNT)
+        .map(|port| u16::try_from(port).unwrap())
+        .find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok())
+        .unwrap()
 }
 
 /// Returns whether the process `pid` exists and is not a zombie.
