@@ -8,11 +8,11 @@ const MIN_PEERS: usize = 5;
 
 pub struct MedianRule {
     warmup: usize,
-    /// The best loss so far of each running trial.
-    running: HashMap<u32, f64>,
+    running: HashMap<u32, Curve>,
     ended: Vec<Curve>,
 }
 
+#[derive(Default)]
 struct Curve {
     reports: usize,
     /// Each loss that was the best until then, with the index of its report.
@@ -26,10 +26,9 @@ impl MedianRule {
 
     /// Notes the `loss` of a trial's report `index`, and returns whether to prune the trial.
     pub fn is_hopeless(&mut self, trial: u32, index: usize, loss: f64) -> bool {
-        let best = self.running.entry(trial).or_insert(loss);
-        *best = best.min(loss);
+        let best = self.running.entry(trial).or_default().note(index, loss);
         // A trial that has diverged does not get back to its best.
-        let own = if loss == f64::INFINITY { loss } else { *best };
+        let own = if loss == f64::INFINITY { loss } else { best };
         let peers = || self.ended.iter().filter_map(|curve| curve.best_at(index));
         let count = peers().count();
         let better = peers().filter(|peer| *peer < own).count();
@@ -39,18 +38,29 @@ impl MedianRule {
     /// Makes a trial that has ended a peer of later ones.
     pub fn finish(&mut self, trial: u32, losses: impl Iterator<Item = f64>) {
         self.running.remove(&trial);
-        let mut curve = Curve { reports: 0, records: Vec::new() };
-        for loss in losses {
-            if curve.records.last().is_none_or(|(_, best)| loss < *best) {
-                curve.records.push((curve.reports, loss));
-            }
-            curve.reports += 1;
+        let mut curve = Curve::default();
+        for (index, loss) in losses.enumerate() {
+            curve.note(index, loss);
         }
         self.ended.push(curve);
     }
 }
 
 impl Curve {
+    /// Notes the report `index`, and returns the best loss so far. An index that comes again means
+    /// that the reports from there on were those of a failed attempt.
+    fn note(&mut self, index: usize, loss: f64) -> f64 {
+        self.records.truncate(self.records.partition_point(|(at, _)| *at < index));
+        self.reports = index + 1;
+        match self.records.last() {
+            Some(&(_, best)) if best <= loss => best,
+            _ => {
+                self.records.push((index, loss));
+                loss
+            }
+        }
+    }
+
     fn best_at(&self, index: usize) -> Option<f64> {
         let known = self.records.partition_point(|(at, _)| *at <= index);
         self.records[..known].last().filter(|_| index < self.reports).map(|(_, best)| *best)
