@@ -206,26 +206,29 @@ fn an_option_of_a_shell_does_not_hide_a_failure() {
 fn an_http_request_with_a_misnamed_body_is_not_sent() {
     Project::new(
         "plugins: {http: {src: 'bundled:http', allow: {net: ['127.0.0.1:9']}}}
-steps: [{action: http.request, url: 'http://127.0.0.1:9', method: POST, json: {a: 1}}]",
+json: {a: 1}
+steps: [{action: http.request, url: 'http://127.0.0.1:9', method: POST}]",
     )
     .fails(4)
     .err_has(&["`json` is not sent"]);
 }
 
 #[test]
-fn a_deprecated_key_is_reported_only_in_the_step_itself() {
+fn a_deprecated_key_is_an_error_only_in_the_step_itself() {
     let check = |top: &str, keys: &str| {
         Project::new(&format!(
             "plugins: {{http: {{src: 'bundled:http', allow: {{net: ['127.0.0.1:9']}}}}}}\n{top}\n\
              steps: [{{action: http.request, url: 'http://127.0.0.1:9', {keys}}}]"
         ))
         .run("check p.yml")
-        .code(0)
     };
     for key in ["json", "data", "payload"] {
         let message = format!("the key `{key}` of `http.request` is deprecated");
-        check("", &format!("{key}: {{a: 1}}")).err_has(&[&message, "write `body`", "p.yml:3"]);
+        for keys in [format!("{key}: {{a: 1}}"), format!("matrix: {{{key}: [a, b]}}")] {
+            check("", &keys).code(3).errors(1).err_has(&[&message, "write `body`", "p.yml:3"]);
+        }
     }
-    check("data: a", "").err_lacks("deprecated");
-    check("", "data: a, body: '${{ data }}'").err_lacks("deprecated");
+    for keys in ["", "data: null", "vars: {json: a}", "data: a, body: '${{ data }}'"] {
+        check("data: a", keys).code(0).err_lacks("deprecated");
+    }
 }

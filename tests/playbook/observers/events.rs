@@ -90,7 +90,11 @@ fn a_sub_workflow_cannot_observe_the_run_around_it() {
     let inner = format!("plugins: {{spy: {}}}\nsteps: [{{run: 'true'}}]", declaration("", ""));
     let project = need!(observed("", "", "")).file("inner.yml", inner);
     project.write("p.yml", "steps: [{include: inner.yml}]");
-    project.ok().err_has(&["an observer is not active in a sub-workflow"]);
+    let refused = project.fails(3).errors(1).out("");
+    refused.err_has(&["inner.yml:1", "a sub-workflow cannot declare an observer"]);
+    let alone = format!("profiles: {{alone: {{plugins: {{spy: {}}}}}}}", declaration("", ""));
+    project.write("inner.yml", format!("{alone}\nsteps: [{{run: 'true'}}]"));
+    project.ok();
     assert!(!project.has("out"));
 }
 

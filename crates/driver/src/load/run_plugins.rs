@@ -35,9 +35,10 @@ impl RunPlugins {
             } else {
                 // The observer would get the output of steps that its playbook knows nothing of.
                 let span = declared.declaration.locate("src", None);
-                let warning =
-                    Diagnostic::warning(span, "an observer is not active in a sub-workflow");
-                problems.push(warning.label("to use it, declare it in the playbook that you run"));
+                let error = Diagnostic::error(span, "a sub-workflow cannot declare an observer")
+                    .label("declare it in the playbook that you run")
+                    .help("to have it only when this file runs alone, move it into a profile");
+                problems.push(error);
             }
         }
         for secret in secrets {

@@ -60,12 +60,15 @@ pub(super) fn undeclared_keys(step: &Step) -> Vec<(&Entry, Diagnostic)> {
     found
 }
 
-/// Lists the keys that `step` itself sets and that its action has deprecated, each with its warning.
+/// Lists the keys that `step` itself sets and that its action has deprecated, each with its error.
 pub(super) fn deprecated_keys(step: &Step) -> Vec<(&Entry, Diagnostic)> {
     let Some((action, schema)) = step.loaded.schema() else { return Vec::new() };
-    let written = step.loaded.spec.written.entries().iter();
-    written
-        .filter(|entry| !is_reserved(entry.name()))
+    let spec = &step.loaded.spec;
+    let loose = spec.written.entries().iter().filter(|entry| !is_reserved(entry.name()));
+    loose
+        .chain(spec.matrix.iter().flat_map(Node::entries))
+        // Null only keeps an inherited value from the action.
+        .filter(|entry| !entry.value.is_null())
         .filter_map(|entry| Some((entry, schema.deprecated_parameter(action, entry)?)))
         .collect()
 }

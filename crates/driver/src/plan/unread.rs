@@ -164,10 +164,10 @@ impl<'a> UnreadSearch<'a> {
                 }
             }
             // The action gets a deprecated key, so only an expression gives it another purpose.
-            for (entry, warning) in deprecated_keys(reader.step) {
+            for (entry, error) in deprecated_keys(reader.step) {
                 let is_named = reader.references().iter().any(|path| path[0] == entry.name());
                 if !is_named && !self.is_shared(entry.name()) {
-                    problems.push(warning);
+                    problems.push(error);
                 }
             }
             self.keys_behind_transformers(reader, problems);

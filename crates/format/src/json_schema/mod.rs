@@ -89,17 +89,15 @@ impl Schema {
         unknown_key(entry, &format!("`{action}`"), &self.keys().collect::<Vec<_>>())
     }
 
-    /// The warning for `entry`, a key of a step, if `action` has deprecated that key.
+    /// The error for `entry`, a key of a step, if `action` has deprecated that key.
     pub fn deprecated_parameter(&self, action: &str, entry: &Entry) -> Option<Diagnostic> {
         let name = entry.name();
         let mut rules = self.keys.get(name)?.iter().flat_map(|rule| self.parts(rule));
         let rule = rules.find(|rule| rule.get_text("deprecated") == Some("true"))?;
         let message = format!("the key `{name}` of `{action}` is deprecated");
         let advice = help::description(rule).unwrap_or_else(|| "do without it".into());
-        Some(Diagnostic {
-            fault: None,
-            ..Diagnostic::error(&entry.key.span, message).label(advice)
-        })
+        let error = Diagnostic::error(&entry.key.span, message).label(advice);
+        Some(error.help("if it is only a variable, move it under `vars`"))
     }
 
     /// Validates the `config` of the plugin that is declared as `plugin`.
