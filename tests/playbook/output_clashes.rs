@@ -60,3 +60,18 @@ fn tasks_that_take_turns_or_exclude_each_other_may_share_a_path() {
         assert_eq!(project.run("p.yml -j1").code(0).out.matches("ran").count(), runs, "{steps}");
     }
 }
+
+#[test]
+fn a_glob_clashes_by_the_paths_that_it_spells_out() {
+    let beside = |glob: &str| {
+        project(&format!("{{MAKES}}, {{needs: [], run: touch out, generates: '{glob}'}}"))
+            .run("check p.yml")
+    };
+    for glob in ["ou[t]", "{in,out}", "o{*.x,u{t,s}}", r"ou\t", "./{a,b/../out}"] {
+        beside(glob).code(3).err_has(&["both generate out"]);
+    }
+    for glob in ["ou[st]", "ou[!t]", "{in,outs}", "ou*", "out{.a,.b}"] {
+        beside(glob).code(0);
+    }
+    project("{matrix: {n: [1, 2]}, run: 'touch ${{ n }}.pt', generates: '*.pt'}").ok();
+}

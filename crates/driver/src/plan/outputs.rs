@@ -11,6 +11,9 @@ use playbook_protocol::Failure;
 
 use super::{Plan, Step};
 
+/// How many of the paths that one glob spells out are claimed.
+const MAX_SPELLED: usize = 1000;
+
 /// The resolved paths claimed so far, each with the last task that generates it.
 #[derive(Default)]
 pub struct ClaimedOutputs(HashMap<PathBuf, Rc<Claimant>>);
@@ -26,7 +29,7 @@ struct Claimant {
 }
 
 impl ClaimedOutputs {
-    /// Fails if one of the plain paths among `globs` is claimed by a task that may run at the same
+    /// Fails if a path that `globs` spell out is claimed by a task that may run at the same
     /// time as the task of `step` at `place`. See `Claimant` for `place`.
     pub fn claim(
         &mut self,
@@ -44,9 +47,8 @@ impl ClaimedOutputs {
         });
         let values = values.collect::<Vec<_>>().join(" ");
         let task = Rc::new(Claimant { step: step.index(), place, values });
-        // A glob such as `model.p[t]` names its files just as a plain path does.
-        for glob in globs.iter().filter(|glob| !glob.contains(['*', '?']) && !has_class(glob)) {
-            let path = paths::locate(step.folder(), glob);
+        for name in globs.iter().flat_map(|glob| spelled_out(glob)) {
+            let path = paths::locate(step.folder(), &name);
             if let Some(other) = self.0.get(&path).filter(|other| other.may_overlap(&task, plan)) {
                 let shown = paths::between(&paths::resolve(".".as_ref()), &path);
                 return Err(other.clash(&task, &shown.to_string_lossy(), plan));
@@ -95,7 +97,43 @@ pub fn plain_paths(globs: &[String]) -> impl Iterator<Item = &str> {
     globs.iter().map(String::as_str).filter(|glob| !glob.contains(['*', '?', '[', '{', '\\']))
 }
 
-/// Whether `glob` has brackets with a choice of letters in them.
-fn has_class(glob: &str) -> bool {
-    glob.split('[').skip(1).any(|rest| rest.chars().nth(1) != Some(']'))
+/// The paths that `glob` names one by one, as `model.p[t]` and `out.{a,b}` do. A wildcard names
+/// none, since tasks that share `out/*` may each write files of their own.
+fn spelled_out(glob: &str) -> Vec<String> {
+    let mut characters = glob.chars();
+    let mut paths = vec![String::new()];
+    // For each open brace, the paths before it, and those of its finished alternatives.
+    let mut braces: Vec<(Vec<String>, Vec<String>)> = Vec::new();
+    while let Some(next) = characters.next() {
+        let letter = match (next, braces.last_mut()) {
+            ('{', _) => {
+                braces.push((paths.clone(), Vec::new()));
+                continue;
+            }
+            (',', Some((before, finished))) => {
+                finished.extend(std::mem::replace(&mut paths, before.clone()));
+                finished.truncate(MAX_SPELLED);
+                continue;
+            }
+            ('}', Some((_, finished))) => {
+                paths.append(finished);
+                paths.truncate(MAX_SPELLED);
+                braces.pop();
+                continue;
+            }
+            ('*' | '?', _) => None,
+            ('\\', _) => characters.next(),
+            ('[', _) => {
+                let first = characters.next();
+                let others = characters.by_ref().take_while(|other| *other != ']').count();
+                first.filter(|_| others == 0)
+            }
+            _ => Some(next),
+        };
+        match letter {
+            Some(letter) => paths.iter_mut().for_each(|path| path.push(letter)),
+            None => paths.clear(),
+        }
+    }
+    paths
 }
