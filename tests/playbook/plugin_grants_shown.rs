@@ -163,3 +163,15 @@ fn a_digest_in_the_step_or_a_lock_file_without_grants_accepts_no_grant() {
     project.write("playbook.lock", format!("{old_lock}grants: {{a: [{{plugin: sum}}]}}"));
     project.fails(3).errors(1).err_has(&["playbook.lock:5", "mend it"]);
 }
+
+#[test]
+fn a_grant_from_a_matrix_is_one_error() {
+    let Site { server: _server, project, url } = site();
+    project.write("../site/a.yml", GRANTING);
+    let digest = Digest::of(GRANTING.as_bytes());
+    for include in [format!("{{src: '{url}/a.yml', sha256: '{digest}'}}"), "../site/a.yml".into()] {
+        let step = format!("{{include: {include}, matrix: {{given: [{{env: [A]}}]}}}}");
+        project.write("p.yml", format!("steps: [{step}]"));
+        project.fails(3).errors(1).err_has(&["not known yet"]);
+    }
+}

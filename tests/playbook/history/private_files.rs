@@ -60,3 +60,30 @@ fn the_files_of_other_profiles_and_of_overridden_secrets_have_no_patch() {
     let files = ["base", "dev-key", "prod-key", "prod.vars", "plain", "x.pem", "read", "sub/inner"];
     assert_left_out(project, &files);
 }
+
+#[test]
+fn the_files_of_a_sub_workflow_that_only_another_profile_includes_have_no_patch() {
+    let project = Project::new(indoc! {"
+        steps: [{run: 'true'}]
+        profiles:
+          prod:
+            chosen: named.yml
+            steps:
+            - {include: sub, key_file: passed, env_file: given}
+            - include: {src: 'stages/${{ stage }}.yml'}
+            - include: ${{ chosen }}
+            - include: absent.yml
+    "})
+    .file(
+        "sub/playbook.yml",
+        "include: base.yml\nsecrets: {a: {file: key}, b: {file: '${{ key_file }}'}}\n\
+         steps: [{include: deep/in.yml}, {include: playbook.yml}]",
+    )
+    .file("sub/base.yml", "env_file: base")
+    .file("sub/deep/in.yml", "secrets: {a: {run: cat read}}")
+    .file("stages/one.yml", "env_file: one")
+    .file("named.yml", "env_file: two");
+    let files =
+        ["sub/key", "sub/passed", "sub/given", "sub/base", "sub/deep/read", "stages/one", "two"];
+    assert_left_out(project, &files);
+}

@@ -54,6 +54,8 @@ pub struct Composition {
     pub set_by_profiles: Vec<String>,
     pub clashes: Vec<Clash>,
     pub private_paths: HashSet<PrivatePath>,
+    /// Whether an early key has no value, and an error has been reported for that.
+    pub lacks_early_value: bool,
 }
 
 /// A file in a chain of includes.
@@ -108,7 +110,7 @@ impl<'a> Composer<'a> {
         let composition = &mut self.composition;
         let folder = self.arguments.map_or(Path::new(""), |arguments| &arguments.folder);
         composition.private_paths =
-            private_paths::find(&self.files, folder, self.overrides, &self.driver.run);
+            private_paths::find(&self.files, &root, folder, self.overrides, &self.driver.run);
         composition.clashes.retain(|clash| clash.persists_in(&root));
         composition.loose = root.entries().to_vec();
         for profile in root.get_entries("profiles") {
@@ -327,18 +329,13 @@ impl<'a> Composer<'a> {
         let scope =
             Scope { arguments: self.arguments, ..Scope::new(self.driver, &context, &BeforeTheRun) };
         match scope.resolve(|expander| expander.expand(node)).await {
-            Ok(filled) if filled.has_templates() => {
-                self.problems.push(not_known_yet(&node.span));
-                Node::new_list(&node.span, [])
-            }
-            Ok(filled) => filled,
-            Err(unresolved) => {
-                if let Unresolved::Error(error) = unresolved {
-                    self.problems.push(*error);
-                }
-                Node::new_list(&node.span, [])
-            }
+            Ok(filled) if !filled.has_templates() => return filled,
+            Ok(_) => self.problems.push(not_known_yet(&node.span)),
+            Err(Unresolved::Error(error)) => self.problems.push(*error),
+            Err(_) => return Node::new_list(&node.span, []),
         }
+        self.composition.lacks_early_value = true;
+        Node::new_list(&node.span, [])
     }
 }
 

@@ -1,21 +1,28 @@
 //! Finds every file that a playbook names as a source of secrets or variables. A step that does not
-//! run, a profile that is not chosen and a key that another file overrides all count, since their
-//! files hold passwords all the same.
+//! run, a profile that is not chosen, a sub-workflow that only such a profile includes and a key
+//! that another file overrides all count, since their files hold passwords all the same.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use playbook_format::context::{Overrides, Setting};
+use playbook_format::diagnostic::Diagnostics;
 use playbook_format::expression::{map_expressions, paths_in};
-use playbook_format::paths::expand_home;
+use playbook_format::paths::{expand_home, resolve};
 use playbook_format::yaml::{Entry, Node};
+use playbook_format::{expression, pattern, yaml};
 use playbook_system::run_context::RunContext;
+
+use super::workflow::playbook_at;
 
 /// Stands for an expression in a path, which cannot hold this character itself.
 const GAP: &str = "\0";
 
 /// A longer chain of variables that name each other could overflow the stack.
 const MAX_FOLLOWED: usize = 1000;
+
+/// How many sub-workflows that do not run are searched for one playbook.
+const MAX_UNUSED: usize = 10_000;
 
 /// A path as a playbook writes it, in which each expression may stand for any text.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -56,50 +63,96 @@ struct Search<'a> {
     followed: HashSet<(Vec<String>, bool)>,
 }
 
-/// `files` are a playbook and those that it includes, before any is merged.
+/// `files` are a playbook and those that it includes, before any is merged. The sub-workflows of
+/// `merged`, which is the playbook that runs, are left to searches of their own.
 pub fn find(
     files: &[Node],
+    merged: &Node,
     folder: &Path,
     overrides: &Overrides,
     run: &RunContext,
 ) -> HashSet<PrivatePath> {
+    let running = merged.without(&["profiles"]);
+    let running = layers_of(std::slice::from_ref(&running));
+    let running = running.iter().filter_map(|layer| layer.get("include"));
+    let running: HashSet<_> = running.map(|include| include.span.position()).collect();
+    let mut search = Search::new(layers_of(files), folder, overrides, run);
+    let mut pending = search.sub_workflows(|include| !running.contains(&include.span.position()));
+    let mut found = search.paths();
+
+    let no_overrides = Overrides::default();
+    let mut seen = HashSet::new();
+    while let Some((step, path)) = pending.pop() {
+        let Some(folder) = path.parent().map(resolve) else { continue };
+        let place = (resolve(step.span.source.name.as_ref()), step.span.line(), step.span.column());
+        if seen.len() < MAX_UNUSED && seen.insert((resolve(&path), place)) {
+            let files = read_with_includes(path);
+            // The step's values and its `env_file` count in the sub-workflow.
+            let passed = step.without(&["include"]);
+            let layers = [layers_of(&files), vec![&passed]].concat();
+            let mut search = Search::new(layers, &folder, &no_overrides, run);
+            pending.extend(search.sub_workflows(|_| true));
+            found.extend(search.paths());
+        }
+    }
+    found
+}
+
+/// Reads a playbook that does not run, with the files that it is merged with. Nothing in those is
+/// an error, and their expressions are not evaluated.
+fn read_with_includes(path: PathBuf) -> Vec<Node> {
+    let mut files = Vec::new();
+    let mut seen = HashSet::new();
+    let mut pending = vec![path];
+    while let Some(path) = pending.pop() {
+        let identity = resolve(&path);
+        if identity.is_file()
+            && seen.insert(identity)
+            && let Some(file) = yaml::read_leniently(&Path::new(".").join(path))
+        {
+            let file = expression::mark(&file, &mut Diagnostics::default());
+            let includes = file.get("include").into_iter().flat_map(Node::one_or_many);
+            pending
+                .extend(includes.flat_map(|include| possible_files(&with_gaps(include), include)));
+            files.push(file);
+        }
+    }
+    files
+}
+
+/// The files and folders that `text` may name, which stands in the `include` at `node`.
+fn possible_files(text: &str, node: &Node) -> Vec<PathBuf> {
+    let folder = &node.span.source.folder;
+    if !text.contains(GAP) {
+        return vec![folder.join(expand_home(text))];
+    }
+    let has_name = text.contains(char::is_alphanumeric);
+    let glob = text.split(GAP).filter(|part| !part.is_empty()).collect::<Vec<_>>().join("*");
+    let star = |has_gap: bool| if has_gap { "*" } else { "" };
+    let glob = [star(text.starts_with(GAP)), &glob, star(text.ends_with(GAP))].concat();
+    let found = has_name.then(|| pattern::Search::matches(&resolve(folder), &glob).ok()).flatten();
+    found.into_iter().flatten().map(|path| folder.join(path)).collect()
+}
+
+fn layers_of(files: &[Node]) -> Vec<&Node> {
     let mut layers = Vec::new();
     for file in files {
         add_layers(file, &mut layers);
     }
-    let mut search = Search {
-        folder,
-        layers: layers.clone(),
-        overrides,
-        run,
-        found: HashSet::new(),
-        followed: HashSet::new(),
-    };
-    for layer in layers {
-        if let Some(env_files) = layer.get("env_file") {
-            search.add_files(env_files, true);
-        }
-        for secret in layer.get_entries("secrets") {
-            if let Some(file) = secret.value.get("file") {
-                search.add_files(file, false);
-            }
-            if let Some(script) = secret.value.get("run") {
-                for word in PrivatePath::words(&with_gaps(script)) {
-                    search.add(word, script, false);
-                }
-            }
-        }
-    }
-    search.found
+    layers
 }
 
 fn add_layers<'a>(layer: &'a Node, layers: &mut Vec<&'a Node>) {
     layers.push(layer);
-    let values = |key| layer.get_entries(key).iter().map(|entry| &entry.value);
-    let steps = ["steps", "finally"].into_iter().flat_map(|key| layer.get_items(key));
-    for inner in steps.chain(values("profiles")).chain(values("hooks").flat_map(Node::items)) {
+    let profiles = layer.get_entries("profiles").iter().map(|entry| &entry.value);
+    for inner in steps_in(layer).chain(profiles) {
         add_layers(inner, layers);
     }
+}
+
+fn steps_in(layer: &Node) -> impl Iterator<Item = &Node> {
+    let hooks = layer.get_entries("hooks").iter().flat_map(|entry| entry.value.items());
+    ["steps", "finally"].into_iter().flat_map(|key| layer.get_items(key)).chain(hooks)
 }
 
 fn with_gaps(node: &Node) -> String {
@@ -107,7 +160,56 @@ fn with_gaps(node: &Node) -> String {
     if node.is_template() { map_expressions(text, |_| Some(GAP.into())) } else { text.into() }
 }
 
-impl Search<'_> {
+impl<'a> Search<'a> {
+    fn new(
+        layers: Vec<&'a Node>,
+        folder: &'a Path,
+        overrides: &'a Overrides,
+        run: &'a RunContext,
+    ) -> Self {
+        Self { folder, layers, overrides, run, found: HashSet::new(), followed: HashSet::new() }
+    }
+
+    fn paths(&mut self) -> HashSet<PrivatePath> {
+        for layer in self.layers.clone() {
+            if let Some(env_files) = layer.get("env_file") {
+                self.add_files(env_files, true);
+            }
+            for secret in layer.get_entries("secrets") {
+                if let Some(file) = secret.value.get("file") {
+                    self.add_files(file, false);
+                }
+                if let Some(script) = secret.value.get("run") {
+                    for word in PrivatePath::words(&with_gaps(script)) {
+                        self.add(word, script, false);
+                    }
+                }
+            }
+        }
+        std::mem::take(&mut self.found)
+    }
+
+    /// Each step whose `include` is `wanted`, with each local playbook that it may name.
+    fn sub_workflows(&self, wanted: impl Fn(&Node) -> bool) -> Vec<(Node, PathBuf)> {
+        let mut found = Vec::new();
+        for step in self.layers.iter().copied().flat_map(steps_in) {
+            let include = step.get("include").filter(|include| wanted(include));
+            let Some(source) = include.and_then(|include| include.get_or_self("src")) else {
+                continue;
+            };
+            let mut references = Vec::new();
+            if source.text().is_some_and(expression::is_whole) {
+                paths_in(source, &mut references);
+            }
+            let values = references.iter().flat_map(|reference| self.values_of(reference, source));
+            for text in values.map(|value| with_gaps(&value)).chain([with_gaps(source)]) {
+                let paths = possible_files(&text, source);
+                found.extend(paths.iter().map(|path| (step.clone(), playbook_at(path))));
+            }
+        }
+        found
+    }
+
     fn add_files(&mut self, files: &Node, is_env_file: bool) {
         for file in files.one_or_many().iter().filter_map(|file| file.get_or_self("path")) {
             self.add(&with_gaps(file), file, is_env_file);

@@ -194,7 +194,7 @@ impl Reader<'_, '_> {
         }
         let mut problems = Diagnostics::default();
         let composer = Composer::new(self.policy.driver(), overrides, &mut problems).given(early);
-        let merged = composer.compose(&root, &inclusion.profiles).await;
+        let (root, composition) = composer.compose(&root, &inclusion.profiles).await;
         for problem in problems.in_file_order().into_iter().cloned() {
             // A profile that is missing is a mistake of the step, and not of the command line.
             self.problems.push(match problem.fault {
@@ -202,7 +202,8 @@ impl Reader<'_, '_> {
                 _ => problem,
             });
         }
-        Some(merged)
+        // What stands in for such a value would only cause more errors.
+        (!composition.lacks_early_value).then_some((root, composition))
     }
 
     /// Evaluates the arguments as far as possible before the run, for the sub-workflow's early keys.
