@@ -207,3 +207,37 @@ fn an_item_does_not_begin_while_the_server_of_another_has_the_only_slot() {
     project.run("p.yml -j1").code(0);
     assert_eq!(project.read("log"), "start 1\nuse 1\nstart 2\nuse 2\nstart 3\nuse 3\n");
 }
+
+#[test]
+fn an_inner_finally_runs_once_and_in_order_whether_or_not_the_item_begins_again() {
+    for keys in ["", ", generates: p.yml"] {
+        let project = Project::new(&format!(
+            "steps:\n\
+            - steps:\n  \
+              - steps:\n    \
+                - {{steps: [{{run: echo make{keys}}}], finally: [{{run: 'echo inner; test ! -e bad'}}]}}\n    \
+                finally: [{{run: echo middle}}]\n  \
+              - run: echo use; test -e fixed\n  \
+              finally: [{{run: 'echo outer ${{{{ status.run }}}}'}}]"
+        ));
+        project.fails(4).out("make\ninner\nmiddle\nuse\nouter failed\n");
+        project.write("fixed", "");
+        let made = if keys.is_empty() { "make\n" } else { "" };
+        project.run("p.yml --resume").code(0).out(&format!("{made}inner\nmiddle\nuse\nouter ok\n"));
+        project.run("p.yml --resume").code(0).out("inner\nmiddle\nouter ok\n");
+        project.write("bad", "");
+        project.run("p.yml --resume").code(4).out("inner\nmiddle\nouter failed\n");
+    }
+}
+
+#[test]
+fn a_later_step_has_the_result_of_an_inner_finally_in_a_reused_item() {
+    let project = Project::new(indoc! {"
+        steps:
+        - steps:
+          - {id: g, steps: [{run: echo make}], finally: [{id: tidy, run: echo 7 >$PLAYBOOK_OUTPUT}]}
+          finally: [{run: 'echo ${{ steps.g.tidy }}'}]
+    "});
+    project.ok().out("make\n7\n");
+    project.run("p.yml --resume").code(0).out("7\n");
+}

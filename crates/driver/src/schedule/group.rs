@@ -105,15 +105,38 @@ impl Scheduler<'_> {
         true
     }
 
-    pub(super) fn clean_up_item(&self, item: &Item, passed: bool) -> bool {
-        match &item.branch.pass {
-            Some(pass) if pass.is_abandoned() => return false,
-            Some(pass) => self.settle(pass, &item.branch),
+    /// Adds the item's `finally`. Those that inner items have put off come first, and this is then
+    /// called again after each of their groups.
+    pub(super) fn clean_up_item(&self, item: &Rc<Item>, needs_passed: bool) -> bool {
+        let Item { expansion, branch, .. } = &**item;
+        let group = &self.plan.steps[expansion.step];
+        match &branch.pass {
+            Some(pass) if pass.is_abandoned() => {
+                pass.forget_put_off();
+                return false;
+            }
+            Some(pass) => self.settle(pass, branch),
             None => {}
         }
-        item.branch.run_failed.set(Some(self.has_item_failed(&item.branch, passed)));
-        let level = self.plan.level(Some(item.expansion.step));
-        self.delay(item.leave.get(), &self.add_steps(&item.branch, level.finally));
+        let earlier = branch.run_failed.get();
+        // An inner `finally` that fails has marked the item as failed, unless that is tolerated.
+        let passed = needs_passed || earlier.is_some();
+        branch.run_failed.set(Some(earlier == Some(true) || self.has_item_failed(branch, passed)));
+        if self.put_off_cleanup(group, branch) {
+            return passed;
+        }
+        let add_finally = |group, branch: &Rc<Branch>| {
+            self.add_steps(branch, self.plan.level(Some(group)).finally)
+        };
+        let inner = branch.pass.iter().flat_map(Pass::take_put_off);
+        let inner: Vec<_> = inner.flat_map(|(group, branch)| add_finally(group, &branch)).collect();
+        let next = if inner.is_empty() {
+            add_finally(expansion.step, branch)
+        } else {
+            let position = expansion.branch.position(group, item.index, Lane::Free);
+            vec![self.add(position, Work::CleanUpItem(Rc::clone(item)), &inner)]
+        };
+        self.delay(item.leave.get(), &next);
         passed
     }
 

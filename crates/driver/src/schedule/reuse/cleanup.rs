@@ -2,9 +2,12 @@
 //!
 //! In a group with a `finally`, a task without declared outputs is reused only if its whole item is.
 //! That shows only at the item's end, so the item is first tried with reuse. If a task then has work
-//! to do, the pass is abandoned before anything has run, and the item begins again.
+//! to do, the pass is abandoned before anything has run, and the item begins again. So that
+//! the `finally` of an inner group does not run in both passes, it waits until the item has ended.
 
 use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::rc::Rc;
 
 use playbook_format::spec::StepOptions;
 
@@ -22,8 +25,10 @@ pub struct Pass {
     /// The index of the group.
     group: usize,
     state: Cell<State>,
-    /// Whether a task has been reused whose files may be gone.
-    has_doubtful_reuse: Cell<bool>,
+    /// Whether a task has been reused whose files may be gone, or a `finally` has been put off.
+    is_doubtful: Cell<bool>,
+    /// The items of inner groups whose `finally` is put off, each with its group's index, in order.
+    put_off: RefCell<VecDeque<(usize, Rc<Branch>)>>,
     /// What is reported once the pass is settled.
     held: RefCell<Vec<Report>>,
 }
@@ -52,13 +57,26 @@ impl Pass {
         Self {
             group: group.index(),
             state: Cell::new(if is_repeat { State::Settled } else { State::Open }),
-            has_doubtful_reuse: Cell::new(false),
+            is_doubtful: Cell::new(false),
+            put_off: RefCell::default(),
             held: RefCell::default(),
         }
     }
 
     pub fn is_abandoned(&self) -> bool {
         self.state.get() == State::Abandoned
+    }
+
+    /// Drops the items whose `finally` is put off, each of which keeps this pass alive.
+    pub fn forget_put_off(&self) {
+        self.put_off.take();
+    }
+
+    /// Takes the next items whose `finally` is put off. They all belong to one group.
+    pub fn take_put_off(&self) -> Vec<(usize, Rc<Branch>)> {
+        let mut items = self.put_off.borrow_mut();
+        let count = items.iter().take_while(|(group, _)| *group == items[0].0).count();
+        items.drain(..count).collect()
     }
 }
 
@@ -76,7 +94,7 @@ impl Branch {
     /// The outermost pass that a task with work to do would abandon.
     pub fn doubtful_pass(&self) -> Option<&Pass> {
         let is_doubtful =
-            |pass: &&Pass| pass.state.get() != State::Settled && pass.has_doubtful_reuse.get();
+            |pass: &&Pass| pass.state.get() != State::Settled && pass.is_doubtful.get();
         self.passes().filter(is_doubtful).last()
     }
 }
@@ -98,7 +116,7 @@ impl Scheduler<'_> {
         if at_risk().any(|pass| pass.state.get() == State::Settled) {
             return false;
         }
-        at_risk().for_each(|pass| pass.has_doubtful_reuse.set(true));
+        at_risk().for_each(|pass| pass.is_doubtful.set(true));
         true
     }
 
@@ -115,6 +133,29 @@ impl Scheduler<'_> {
         for pass in branch.passes().collect::<Vec<_>>().into_iter().rev() {
             self.settle(pass, branch);
         }
+        true
+    }
+
+    /// Puts off the `finally` of an item of `group`, if the item around it may yet begin again.
+    /// Returns whether it has done so.
+    pub(in crate::schedule) fn put_off_cleanup(&self, group: &Step, branch: &Rc<Branch>) -> bool {
+        let (Some(own), Some(parent)) = (&branch.pass, &branch.parent) else { return false };
+        let Some(outer) = parent.passes().next().filter(|outer| outer.state.get() == State::Open)
+        else {
+            return false;
+        };
+        let finally = &self.plan.steps[self.plan.level(Some(group.index())).finally];
+        // A later step may need what such a step returns or makes.
+        let serves_later_steps = |step: &Step| {
+            group.own_id().is_some() && step.own_id().is_some() || step.options().declares_outputs()
+        };
+        if finally.iter().any(serves_later_steps) {
+            return false;
+        }
+        let mut put_off = outer.put_off.borrow_mut();
+        put_off.extend(own.put_off.take());
+        put_off.push_back((group.index(), Rc::clone(branch)));
+        parent.passes().for_each(|pass| pass.is_doubtful.set(true));
         true
     }
 
