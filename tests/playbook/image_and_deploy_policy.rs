@@ -96,3 +96,20 @@ fn volume_policies_review_every_path_that_is_copied() {
         .err_has(&["compiled plugins"]);
     project.left_nothing();
 }
+
+#[test]
+fn the_id_of_a_built_image_is_allowed_if_its_name_is() {
+    let project = need!(DockerProject::new());
+    let policy = format!("docker: {{images: [{SHELL}, 'localhost/*']}}");
+    let building = |name: &str| {
+        project.steps(&format!(
+            "- {{id: b, action: sys_build, image: {name}, inline: \"FROM BASE\\nLABEL a=NAME\"}}\n\
+             - {{run: echo ran; false, docker: '${{{{ steps.b.id }}}}'}}"
+        ))
+    };
+    building("localhost/NAME").under(&policy).code(4).out("ran\n");
+    project.run("p.yml --policy policy.yml --resume").code(4).out("ran\n").err_has(&["1 reused"]);
+    building("other/NAME").under(&policy).code(5).err_has(&["`image: sha256:"]);
+    let id = project.sh("docker inspect -f '{{.Id}}' localhost/NAME");
+    project.steps(&format!("- {{run: echo ran, docker: '{}'}}", id.trim())).under(&policy).code(5);
+}

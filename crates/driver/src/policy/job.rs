@@ -46,7 +46,7 @@ impl Policy {
                 artifacts.as_ref().and_then(|artifacts| self.artifacts_violation(artifacts, job)),
             );
         }
-        violations
+        self.except_built_images(violations)
     }
 
     /// Returns `job` with its defaults lowered to the policy's limits, or fails if `job` is

@@ -2,6 +2,7 @@
 //! except through this module.
 
 mod admission;
+mod built_images;
 mod candidate;
 mod ceiling;
 mod containers;
@@ -26,6 +27,7 @@ mod users;
 mod violation;
 mod volumes;
 
+use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Mutex;
 
@@ -57,6 +59,8 @@ pub struct Policy {
     offline: bool,
     /// The declaration of each plugin that has been loaded for the playbook.
     granted: Mutex<Vec<PluginDeclaration>>,
+    /// The ids of the images that the run has built under a name that it may use.
+    built_images: Mutex<HashSet<String>>,
     /// The operator's volume policies, in the order in which they are applied. The first container
     /// loads them.
     volume_policies: OnceCell<Result<Vec<volumes::OperatorVolumePolicy>, Vec<Diagnostic>>>,
@@ -87,6 +91,7 @@ impl Policy {
             admission: OnceCell::new(),
             offline,
             granted: Mutex::default(),
+            built_images: Mutex::default(),
             volume_policies: OnceCell::new(),
         }
     }

@@ -38,6 +38,7 @@ pub(crate) fn policy(texts: &[&str]) -> Policy {
         admission: OnceCell::new(),
         offline: false,
         granted: std::sync::Mutex::default(),
+        built_images: std::sync::Mutex::default(),
         volume_policies: OnceCell::new(),
     }
 }

@@ -38,6 +38,10 @@ impl Violation {
         Self { rule: Some(rule.clone()), ..self }
     }
 
+    pub(super) fn is_by(&self, rule: &Span) -> bool {
+        self.rule.as_ref() == Some(rule)
+    }
+
     pub(super) fn about(self, subject: Subject) -> Self {
         Self { subject, ..self }
     }

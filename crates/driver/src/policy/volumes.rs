@@ -73,7 +73,7 @@ impl Policy {
         for rules in &self.files {
             let mut checker = DockerChecker::new(rules);
             review.images.iter().for_each(|image| checker.image(image));
-            Violation::refuse(checker.violations)?;
+            Violation::refuse(self.except_built_images(checker.violations))?;
         }
         if review.mounts.is_empty() && !review.images.is_empty() {
             return Ok(Vec::new());

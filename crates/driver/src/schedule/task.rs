@@ -9,15 +9,15 @@ use playbook_format::context::Layer;
 use playbook_format::diagnostic::Diagnostic;
 use playbook_format::expression::Unresolved;
 use playbook_format::spec::{Grid, MAX_STEPS};
-use playbook_format::yaml::Entry;
-use playbook_protocol::{Cause, Failure, Fault, Plugin, Value};
+use playbook_format::yaml::{Entry, Node};
+use playbook_protocol::{Action, Cause, Delivery, Failure, Fault, Plugin, Value};
 
-use super::Scheduler;
 use super::branch::{Branch, Finished, StepView};
 use super::queue::TaskId;
 use super::resources::Waits;
 use super::reuse::Fingerprint;
 use super::search::{Point, Trial};
+use super::{Scheduler, TaskInfo};
 use crate::load::Arguments;
 use crate::plan::{Fork, Operation, ResolvedTask, Role, Step, TaskResolver};
 use crate::policy::Stage;
@@ -240,6 +240,7 @@ impl<'s> Scheduler<'s> {
             Some(Operation::Job(action)) => {
                 let ending = self.run_job(&task, &info, &resolved, action).await;
                 let Some(ending) = ending else { return Completion::not_started() };
+                self.note_built_image(action, &info, &ending);
                 task.require_objective(ending)
             }
             _ => {
@@ -269,6 +270,23 @@ impl<'s> Scheduler<'s> {
             }
         };
         Completion { fork, ..self.end(&task, &info, Some(&resolved), ending) }
+    }
+
+    /// Tells the policy of the image that a task has made on this machine's usual engine.
+    fn note_built_image(&self, action: &Action, info: &TaskInfo, ending: &Ending) {
+        let engine = match action {
+            Action::Deliver(Delivery::Build(build)) => &build.host,
+            Action::Deliver(Delivery::Save(commit)) => &commit.host,
+            _ => return,
+        };
+        let Ending::Returned(result, _) = ending else { return };
+        let result = Node::from_value(&info.span, result);
+        if let Some((name, id)) = result.get_text("image").zip(result.get_text("id"))
+            && engine.is_none()
+            && info.machine().is_none()
+        {
+            self.plan.policy.note_built_image(name, id);
+        }
     }
 
     /// Asks the admission plugins whether the task may start. Only a dry run has unknown values.
