@@ -84,12 +84,25 @@ fn a_file_that_the_system_keeps_append_only_can_be_appended_to() {
         // Only root can set the attribute, and only on some file systems.
         return eprintln!("NOT TESTED: chattr +a is not possible here");
     }
-    let appended = project.allowing("write: [data/a]", "append, text: data/a").run("p.yml");
-    let replaced = project.allowing("write: [data/a]", "write, text: data/a").run("p.yml");
+    project.shell("mkdir other; ln -s ../data/a other/link; ln -s ../data other/folder");
+    let cases = [
+        ("write: [data/a]", "append, text: data/a", 0),
+        ("write: [data]", "append, text: data/a", 0),
+        ("write: [.]", "append, text: data/a", 0),
+        ("write: [data/a]", "write, text: data/a", 4),
+        ("write: [data]", "write, text: data/a", 4),
+        ("read: [data]", "append, text: data/a", 4),
+        ("read: [.]", "append, text: data/a", 4),
+        ("write: [other]", "append, text: other/link", 4),
+        ("write: [other]", "append, text: other/folder/a", 4),
+        ("write: [other]", "append, text: other/../data/a", 4),
+    ];
+    let runs = cases.map(|(grant, step, code)| (project.allowing(grant, step).run("p.yml"), code));
     project.shell("chattr -a data/a");
-    appended.code(0);
-    replaced.code(4);
-    assert_eq!(project.read("data/a"), "granted\nappended\n");
+    for (run, code) in runs {
+        run.code(code);
+    }
+    assert_eq!(project.read("data/a"), format!("granted\n{}", "appended\n".repeat(3)));
 }
 
 #[test]

@@ -1,7 +1,5 @@
 //! Keeps the end of what a plugin prints in a call that shows no output, to explain a crash.
 
-use std::pin::pin;
-
 use playbook_protocol::{AgentMessage, Failure, JobEvent, JobId};
 use playbook_system::channel::{JobLink, queue};
 use playbook_system::run_context::RunContext;
@@ -11,14 +9,13 @@ const MAX_LINES: usize = 30;
 
 pub struct LastWords {
     messages: queue::Receiver<AgentMessage>,
-    text: Vec<u8>,
 }
 
 impl LastWords {
     /// Returns the link for a call, and the listener to that link.
     pub fn listen(run: &RunContext) -> (JobLink, Self) {
         let (sender, messages) = queue::new();
-        (JobLink::new(run, JobId(0), sender, None).0, Self { messages, text: Vec::new() })
+        (JobLink::new(run, JobId(0), sender, None).0, Self { messages })
     }
 
     /// Awaits `call`. If it fails, what it printed becomes a hint.
@@ -26,31 +23,23 @@ impl LastWords {
         mut self,
         call: impl Future<Output = Result<T, Failure>>,
     ) -> Result<T, Failure> {
-        let mut call = pin!(call);
-        let answer = loop {
-            tokio::select! {
-                answer = &mut call => break answer,
-                Some(message) = self.messages.recv() => self.take(message.event),
-            }
-        };
-        while let Some(message) = self.messages.try_recv() {
-            self.take(message.event);
-        }
+        let mut printed = Vec::new();
+        let answer = self.messages.during(call, |message| keep(&mut printed, message.event)).await;
         answer.map_err(|mut failure| {
-            let text = String::from_utf8_lossy(&self.text);
+            let text = String::from_utf8_lossy(&printed);
             let lines: Vec<_> = text.trim().lines().collect();
             let last = lines[lines.len().saturating_sub(MAX_LINES)..].join("\n");
             failure.hints.extend((!last.is_empty()).then(|| format!("it printed:\n{last}")));
             failure
         })
     }
+}
 
-    fn take(&mut self, event: JobEvent) {
-        match event {
-            JobEvent::Output(_, bytes) => self.text.extend_from_slice(&bytes),
-            JobEvent::Log(_, message) => self.text.extend(message.bytes().chain(*b"\n")),
-            _ => {}
-        }
-        self.text.drain(..self.text.len().saturating_sub(MAX_BYTES));
+fn keep(printed: &mut Vec<u8>, event: JobEvent) {
+    match event {
+        JobEvent::Output(_, bytes) => printed.extend_from_slice(&bytes),
+        JobEvent::Log(_, message) => printed.extend(message.bytes().chain(*b"\n")),
+        _ => {}
     }
+    printed.drain(..printed.len().saturating_sub(MAX_BYTES));
 }

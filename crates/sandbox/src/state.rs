@@ -20,7 +20,9 @@ pub struct State {
     http: WasiHttpCtx,
     pub table: ResourceTable,
     pub files: Vec<GrantedFile>,
-    net: Net,
+    /// Whether only their owner may read the files that the guest creates.
+    pub creates_private_files: bool,
+    pub net: Net,
     outputs: [Output; 2],
     pub name: String,
     pub config: String,
@@ -65,6 +67,7 @@ impl State {
             http,
             table,
             files,
+            creates_private_files: false,
             net: Net::new(plugin, link.run(), &denials),
             outputs,
             name: name.clone(),

@@ -3,7 +3,9 @@
 use nix::sys::signal::Signal;
 
 use super::{json_lines, observed, types};
+use crate::support::Project;
 use crate::support::eventually;
+use crate::support::mock_server::{MockServer, declare};
 
 const STEPS: &str = "steps: [{run: echo one; sleep 0.1}, {run: echo two}]";
 
@@ -97,4 +99,24 @@ fn one_that_is_too_slow_skips_its_backlog_and_still_gets_the_end() {
     let [.., end, last] = &seen[..] else { panic!("{seen:?}") };
     assert_eq!(end["type"], "run_end");
     assert_eq!(last["lost"], 104 - types(&seen).len());
+}
+
+#[test]
+fn a_servers_error_page_reveals_no_part_of_a_secret_url_or_header() {
+    // The page is cut off after 200 characters, in the middle of the token.
+    let server = MockServer::start(|request| {
+        (403, format!("no {} for {}", request.path, request.headers["x-key"]).into())
+    });
+    for name in ["mlflow", "otlp"] {
+        let plugins = declare(name, "${{ secrets.url }}", "headers: {x-key: '${{ secrets.key }}'}");
+        Project::new(&format!(
+            "{plugins}secrets: {{url: {{env: URL}}, key: {{env: KEY}}}}\nsteps: []"
+        ))
+        .env("URL", format!("{}/hunter2hunter2/", server.url))
+        .env("KEY", "sesame-".repeat(40))
+        .ok()
+        .err_has(&["the server answered 403: \"no ***", " for ***"])
+        .err_lacks("hunter")
+        .err_lacks("sesame");
+    }
 }

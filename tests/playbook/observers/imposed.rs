@@ -34,6 +34,24 @@ fn audit_appends_who_ran_what_before_the_first_step() {
 }
 
 #[test]
+fn only_its_user_can_read_a_file_that_audit_creates() {
+    let project = Project::new("steps: []");
+    project.shell("mkdir -p log/deep; install -m 622 /dev/null log/shared");
+    for (file, grant, mode) in [
+        ("log/a", "log", "600\n"),
+        ("log/deep/a", "log", "600\n"),
+        ("log/a.jsonl", "log/a.jsonl", "600\n"),
+        ("log/shared", "log", "622\n"),
+    ] {
+        project
+            .under(&AUDIT.replace("log/audit", file).replace("[log]", &format!("[{grant}]")))
+            .code(0);
+        assert_eq!(project.shell(&format!("stat -c %a {file}")), mode, "{file}");
+        assert_eq!(types(&json_lines(&project.read(file))), ["start", "end"]);
+    }
+}
+
+#[test]
 fn audit_can_keep_a_file_for_each_user_and_a_line_for_each_task() {
     let project = Project::new("steps: [{id: a, run: 'true', matrix: {n: [1, 2]}}]");
     project.under(&AUDIT.replace("log/audit", "'log/{user}', tasks: true")).code(0);

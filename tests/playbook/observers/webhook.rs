@@ -105,3 +105,21 @@ fn a_server_that_repeats_the_path_of_a_secret_url_does_not_get_it_printed() {
         .err_has(&["the server answered 404"])
         .err_lacks("hunter2");
 }
+
+#[test]
+fn a_secret_that_is_printed_before_it_is_read_is_not_posted() {
+    let server = server();
+    let plugins = declare("webhook", &server.url, "headers: {x-key: '${{ secrets.early }}'}");
+    Project::new(&format!(
+        "{plugins}secrets: {{early: {{env: EARLY}}, late: {{run: cat token}}, digit: {{run: echo 4}}}}\n\
+         steps: [{{run: 'echo is $(cat token); false'}}]\n\
+         finally: [{{run: 'test -n ${{{{ secrets.late }}}} -a -n ${{{{ secrets.digit }}}}'}}]"
+    ))
+    .file("token", "hunter2\"hunter2")
+    .env("EARLY", "open-sesame")
+    .fails(4);
+    let request = server.take().remove(0);
+    assert_eq!(request.body["failures"][0]["last_lines"], json!(["is ***"]));
+    assert_eq!(request.body["exit_code"], 4);
+    assert_eq!(request.headers["x-key"], "open-sesame");
+}

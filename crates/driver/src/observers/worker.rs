@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use playbook_format::mask::Echoes;
 use playbook_protocol::Failure;
 use playbook_sandbox::Session;
 use tokio::sync::oneshot;
@@ -40,6 +41,7 @@ impl Worker {
             Ok(runtime) => runtime,
             Err(error) => return report_start(&name, started, Err(error.into())),
         };
+        let echoes = observer.echoes();
         let work = observer.with_session(async |session| {
             let start = async {
                 let mut session = session?;
@@ -48,9 +50,9 @@ impl Worker {
             match start.await {
                 Ok(session) => {
                     report_start(&name, started, Ok(()));
-                    follow(&name, session, &queue).await;
+                    follow(&name, session, &queue, &echoes).await;
                 }
-                Err(failure) => report_start(&name, started, Err(failure)),
+                Err(failure) => report_start(&name, started, Err(echoes.hide_in(failure))),
             }
         });
         runtime.block_on(async {
@@ -73,12 +75,12 @@ fn report_start(name: &str, started: Started, outcome: Result<(), Failure>) {
     }
 }
 
-async fn follow(name: &str, mut session: Session, queue: &EventQueue) {
+async fn follow(name: &str, mut session: Session, queue: &EventQueue, echoes: &Echoes) {
     let mut most = FIRST_BATCH;
     let mut shown = HashSet::new();
     while let Some(batch) = queue.next_batch(most).await {
         let began = Instant::now();
-        match session.observe(&batch).await {
+        match session.observe(&batch).await.map_err(|failure| echoes.hide_in(failure)) {
             Err(failure) if !session.is_usable() => {
                 return warn(&format!("The observer `{name}` has died"), &failure);
             }
@@ -96,6 +98,6 @@ async fn follow(name: &str, mut session: Session, queue: &EventQueue) {
     }
     let (delivered, all) = queue.progress();
     if let Err(failure) = session.finish_observer(all - delivered).await {
-        warn(&format!("The observer `{name}` has failed at the end"), &failure);
+        warn(&format!("The observer `{name}` has failed at the end"), &echoes.hide_in(failure));
     }
 }

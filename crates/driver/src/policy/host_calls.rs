@@ -4,6 +4,7 @@
 use std::time::Duration;
 
 use playbook_agent::actions::host_call;
+use playbook_format::mask::Echoes;
 use playbook_format::spec::Secret;
 use playbook_protocol::{AgentMessage, Failure, JobEvent, JobId, Level, Plugin, Value};
 use playbook_sandbox::Changes;
@@ -30,9 +31,10 @@ impl Policy {
     #[expect(clippy::disallowed_methods, reason = "the policy is applied here")]
     pub async fn fetch_secret(&self, plugin: &Plugin, reference: &str) -> Result<String, Failure> {
         let (plugin, link, log) = admit(self.ceiling(), plugin)?;
+        let echoes = log.echoes();
         // What the plugin prints may hold the secret, so it waits until that is masked.
         let (answer, lines) = log.holding(host_call(&plugin, &link)?.fetch_secret(reference)).await;
-        let answer = answer.and_then(|secret| {
+        let answer = answer.map_err(|failure| echoes.hide_in(failure)).and_then(|secret| {
             if secret.len() as u64 > Secret::MAX_BYTES {
                 return Err(Failure::system("it is over the limit of 1 MiB"));
             }
@@ -96,15 +98,21 @@ pub(super) fn admit_for(
     plugin.grant.timeout.get_or_insert(timeout);
     ceiling.apply_limits(&mut plugin);
     let (sender, messages) = queue::new();
-    let log =
-        CallLog { name: plugin.name.clone(), messages, line: Vec::new(), bytes: 0, held: None };
+    let echoes = Echoes::of(&plugin.config, ceiling.run.mask());
+    let lines = Lines { name: plugin.name.clone(), echoes, line: Vec::new(), bytes: 0, held: None };
+    let log = CallLog { messages, lines };
     Ok((plugin, JobLink::new(ceiling.run, JobId(0), sender, None).0, log))
 }
 
 /// Turns the output of a plugin call into log lines, since stdout is reserved for steps.
 pub(super) struct CallLog {
-    name: String,
     messages: queue::Receiver<AgentMessage>,
+    lines: Lines,
+}
+
+struct Lines {
+    name: String,
+    echoes: Echoes,
     line: Vec<u8>,
     bytes: usize,
     /// The lines so far, if they are not to be logged at once.
@@ -119,26 +127,25 @@ impl CallLog {
 
     /// Awaits `call`, and returns its output as lines instead of logging it.
     pub async fn holding<T>(mut self, call: impl Future<Output = T>) -> (T, Vec<(Level, String)>) {
-        self.held = Some(Vec::new());
-        (self.drive(call).await, self.held.unwrap_or_default())
+        self.lines.held = Some(Vec::new());
+        (self.drive(call).await, self.lines.held.unwrap_or_default())
     }
 
     /// Like `during`, for one of many calls to the same instance.
     pub async fn drive<T>(&mut self, call: impl Future<Output = T>) -> T {
-        let mut call = Box::pin(call);
-        let answer = loop {
-            tokio::select! {
-                answer = &mut call => break answer,
-                Some(message) = self.messages.recv() => self.take(message.event),
-            }
-        };
-        while let Some(message) = self.messages.try_recv() {
-            self.take(message.event);
-        }
-        self.end_line();
+        let call = Box::pin(call);
+        let answer = self.messages.during(call, |message| self.lines.take(message.event)).await;
+        self.lines.end_line();
         answer
     }
 
+    /// What must be hidden in the failures of the calls, as it is in their output.
+    pub fn echoes(&self) -> Echoes {
+        self.lines.echoes.clone()
+    }
+}
+
+impl Lines {
     fn take(&mut self, event: JobEvent) {
         if self.bytes > MAX_LOGGED_BYTES {
             return;
@@ -146,7 +153,7 @@ impl CallLog {
         match event {
             JobEvent::Log(level, message) => {
                 self.bytes += message.len();
-                self.add(level, message);
+                self.add(level, &message);
             }
             JobEvent::Output(_, bytes) => {
                 self.bytes += bytes.len();
@@ -169,11 +176,12 @@ impl CallLog {
         let line = std::mem::take(&mut self.line);
         if !line.trim_ascii().is_empty() {
             let text = String::from_utf8_lossy(&line);
-            self.add(Level::Info, format!("{}: {}", self.name, text.trim_end()));
+            self.add(Level::Info, &format!("{}: {}", self.name, text.trim_end()));
         }
     }
 
-    fn add(&mut self, level: Level, line: String) {
+    fn add(&mut self, level: Level, line: &str) {
+        let line = self.echoes.hide(line);
         match &mut self.held {
             Some(held) => held.push((level, line)),
             None => log_line(level, &line),

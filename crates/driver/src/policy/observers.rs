@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use playbook_agent::actions::host_call;
 use playbook_format::diagnostic::{Diagnostics, Span};
+use playbook_format::mask::{Echoes, Mask};
 use playbook_format::paths::locate;
 use playbook_format::spec::PluginDeclaration;
 use playbook_protocol::{Failure, Plugin};
@@ -24,6 +25,8 @@ pub struct AdmittedObserver {
     plugin: Plugin,
     link: JobLink,
     log: CallLog,
+    /// The secrets that were known before the observer got any event.
+    known_secrets: Mask,
     pub(crate) types: Option<Vec<String>>,
     /// Where the observer is declared.
     pub(crate) span: Span,
@@ -45,17 +48,24 @@ impl AdmittedObserver {
             }
         }
         let span = declaration.locate("src", None).clone();
-        Ok(Self { plugin, link, log, types: description.events.clone(), span })
+        let known_secrets = link.run().mask().snapshot();
+        Ok(Self { plugin, link, log, known_secrets, types: description.events.clone(), span })
     }
 
     pub fn name(&self) -> &str {
         &self.plugin.name
     }
 
+    /// What must be hidden in the observer's failures.
+    pub(crate) fn echoes(&self) -> Echoes {
+        self.log.echoes()
+    }
+
     /// Gives `work` the observer's one instance, and logs what the instance prints meanwhile.
     #[expect(clippy::disallowed_methods, reason = "the policy has been applied")]
     pub(crate) async fn with_session(self, work: impl AsyncFnOnce(Result<Session, Failure>)) {
-        let session = host_call(&self.plugin, &self.link).and_then(Session::new);
+        let session = host_call(&self.plugin, &self.link)
+            .and_then(|call| Session::for_observer(call, self.known_secrets));
         self.log.during(work(session)).await;
     }
 
@@ -64,7 +74,8 @@ impl AdmittedObserver {
     #[expect(clippy::disallowed_methods, reason = "the policy has been applied")]
     pub async fn replay(self, run: &str, events: &[String]) -> (Result<(), Failure>, String) {
         let calls = async {
-            let mut session = Session::new(host_call(&self.plugin, &self.link)?)?;
+            let call = host_call(&self.plugin, &self.link)?;
+            let mut session = Session::for_observer(call, self.known_secrets)?;
             session.start_observer(run).await?;
             session.observe(events).await?;
             session.finish_observer(0).await

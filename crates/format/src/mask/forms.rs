@@ -13,6 +13,10 @@ const MIN_PART: usize = 6;
 pub fn of(secret: &str) -> Vec<Vec<u8>> {
     let mut whole = vec![secret.to_owned(), secret.trim().into()];
     let mut parts: Vec<String> = secret.lines().map(|line| line.trim().into()).collect();
+    if secret.contains("://") {
+        // A client drops the last `/` of a server's address before it adds a path.
+        whole.push(secret.trim().trim_end_matches('/').into());
+    }
     for kept in ["", "/", "!*'()"] {
         let encoded = percent_encoded(secret, kept);
         whole.extend([encoded.replace("%20", "+"), encoded]);

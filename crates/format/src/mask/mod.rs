@@ -1,5 +1,6 @@
 //! Keeps secrets out of all that playbook prints or stores.
 
+mod echoes;
 mod forms;
 mod stream;
 
@@ -9,6 +10,7 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, PoisonError, RwLock};
 
 use aho_corasick::AhoCorasick;
+pub use echoes::Echoes;
 use stream::MAX_HARMLESS_PREFIX;
 pub use stream::Stream;
 
@@ -56,6 +58,23 @@ impl Mask {
         {
             *secrets = Some(Arc::new(more));
         }
+    }
+
+    /// The secrets so far, without those that a clone adds later.
+    #[must_use]
+    pub fn snapshot(&self) -> Self {
+        Self(Arc::new(self.secrets().into()))
+    }
+
+    /// The secrets that have been added since `snapshot` was taken.
+    #[must_use]
+    pub fn since(&self, snapshot: &Self) -> Self {
+        let (now, then) = (self.secrets(), snapshot.secrets());
+        let is_new = |pattern: &&Vec<u8>| {
+            then.as_ref().is_none_or(|then| then.patterns.binary_search(pattern).is_err())
+        };
+        let new = now.iter().flat_map(|now| &now.patterns).filter(is_new).cloned().collect();
+        Self(Arc::new(Secrets::new(new).map(Arc::new).into()))
     }
 
     pub fn is_active(&self) -> bool {

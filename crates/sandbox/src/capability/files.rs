@@ -22,9 +22,10 @@ use wasmtime_wasi::p2::bindings::filesystem::preopens;
 use wasmtime_wasi::p2::bindings::filesystem::types::{
     DescriptorFlags, ErrorCode, HostDescriptor, OpenFlags, PathFlags,
 };
-use wasmtime_wasi::{FsPerms, OpenMode, filesystem};
+use wasmtime_wasi::{FsPerms, OpenMode};
 
 use super::folders::{open_exactly, path_of};
+use super::opening::{self, borrow};
 use crate::state::State;
 
 /// The version of WASI that wasmtime links. It must match, or the calls are not replaced.
@@ -81,13 +82,6 @@ impl GrantedFile {
         let flags = libc::O_DIRECTORY | libc::O_NOFOLLOW;
         let folder = File::options().read(true).custom_flags(flags).open(path)?;
         Ok(Dir::new(folder, self.parent.perms, self.parent.open_mode, false))
-    }
-
-    /// Opens a file that the system keeps append-only. WASI's own `open-at` has no flag for that.
-    fn open_to_append(&self) -> io::Result<Descriptor> {
-        let file = File::options().append(true).custom_flags(libc::O_NOFOLLOW).open(self.path())?;
-        let file = filesystem::File::new(file, FsPerms::ReadWrite, OpenMode::WRITE, false);
-        Ok(Descriptor::File(file))
     }
 }
 
@@ -160,22 +154,12 @@ async fn open_at(
     let needs_folder = how.contains(OpenFlags::DIRECTORY) && path == "."
         || how.contains(OpenFlags::CREATE) && path != ".";
     let Some(file) = file_at(state, &folder, &path, needs_folder)? else {
-        return state.filesystem().open_at(folder, path_flags, path, how, flags).await;
+        return opening::open(state, &folder, path_flags, &path, how, flags).await;
     };
-    let parent = state.table.push(Descriptor::Dir(file.parent.clone()))?;
-    let leaf = file.leaf.clone();
-    let opened =
-        state.filesystem().open_at(borrow(&parent), PathFlags::empty(), leaf, how, flags).await;
+    let parent = state.table.push(Descriptor::Dir(file.parent))?;
+    let opened = opening::open(state, &parent, PathFlags::empty(), &file.leaf, how, flags).await;
     state.table.delete(parent)?;
-    let may_append = file.is_writable()
-        && flags.contains(DescriptorFlags::WRITE)
-        && !how.contains(OpenFlags::TRUNCATE);
-    match opened {
-        Err(error) if may_append && error.downcast_ref() == Some(&ErrorCode::NotPermitted) => {
-            Ok(state.table.push(file.open_to_append()?)?)
-        }
-        opened => opened,
-    }
+    opened
 }
 
 async fn create_folder(state: &mut State, folder: Handle, path: String) -> FsResult<()> {
@@ -202,10 +186,6 @@ fn file_at(
     }
     *descriptor = Descriptor::Dir(file.open_as_folder(needs_folder)?);
     Ok(None)
-}
-
-fn borrow(handle: &Handle) -> Handle {
-    Resource::new_borrow(handle.rep())
 }
 
 fn reply<T>(answer: FsResult<T>) -> Reply<T> {

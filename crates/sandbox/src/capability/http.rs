@@ -15,6 +15,7 @@ use hyper::body::Incoming;
 use hyper::header::PROXY_AUTHORIZATION;
 use hyper::{Method, Request, Response, Uri};
 use hyper_util::rt::TokioIo;
+use playbook_format::mask::Mask;
 use playbook_format::pattern::NetRule;
 use playbook_net::http::{Connection, Proxy, endpoint, tls, without_brackets};
 use playbook_protocol::{Blob, Plugin, Tls};
@@ -23,8 +24,8 @@ use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
 use wasmtime_wasi_http::{Error, RequestOptions, WasiBody, WasiHttpHooks};
 
-use super::Denials;
 use super::net::{Refusal, Route, destinations, route};
+use super::{Denials, masked_body};
 
 /// Behind a proxy, a name server may never answer for an outside name.
 const PROXIED_LOOKUP_TIMEOUT: Duration = Duration::from_secs(3);
@@ -48,6 +49,8 @@ pub struct Net {
     /// otherwise send a plugin's requests to any host.
     run: RunContext,
     denials: Denials,
+    /// For an observer, the secrets that were known at its start. Any other is masked in its bodies.
+    pub known_secrets: Option<Mask>,
 }
 
 /// A connection for one request.
@@ -80,6 +83,7 @@ impl Net {
             tls: plugin.tls.clone(),
             run: run.clone(),
             denials: denials.clone(),
+            known_secrets: None,
         }
     }
 
@@ -88,6 +92,9 @@ impl Net {
         mut request: Request<WasiBody>,
         options: RequestOptions,
     ) -> Result<Exchange, Error> {
+        if let Some(known) = &self.known_secrets {
+            request = masked_body::mask(request, &self.run.mask().since(known)).await?;
+        }
         let uri = request.uri().clone();
         let (host, port, secure) = endpoint(&uri).ok_or(Error::HttpRequestUriInvalid)?;
         let time_limit = options.connect_timeout.unwrap_or(CONNECT_TIMEOUT);

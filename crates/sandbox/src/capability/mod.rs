@@ -7,7 +7,9 @@ mod exec;
 pub mod files;
 pub mod folders;
 mod http;
+mod masked_body;
 mod net;
+mod opening;
 
 pub use denials::Denials;
 pub use exec::{Command, Exec, Exit};

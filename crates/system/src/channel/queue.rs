@@ -1,6 +1,7 @@
 //! A queue with back-pressure by bytes. Sending never waits, so a log line or a `Done` always gets
 //! through. A sender of bulk data waits for `room` first.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
@@ -83,6 +84,21 @@ impl<T> Receiver<T> {
 
     pub fn try_recv(&mut self) -> Option<T> {
         self.items.try_recv().ok().map(|item| self.take(item))
+    }
+
+    /// Awaits `work`, and hands `take` each item that has come by the end of it.
+    pub async fn during<R>(&mut self, work: impl Future<Output = R>, mut take: impl FnMut(T)) -> R {
+        let mut work = pin!(work);
+        let outcome = loop {
+            tokio::select! {
+                outcome = &mut work => break outcome,
+                Some(item) = self.recv() => take(item),
+            }
+        };
+        while let Some(item) = self.try_recv() {
+            take(item);
+        }
+        outcome
     }
 
     fn take(&self, (item, bytes): (T, usize)) -> T {
