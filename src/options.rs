@@ -1,9 +1,12 @@
 //! What a caller chooses about a run. The command line's flags become these too.
 
 use std::collections::BTreeMap;
+use std::env;
 use std::ffi::OsString;
 use std::num::{NonZeroU32, NonZeroU64, NonZeroUsize};
 use std::path::PathBuf;
+
+use playbook_system::run_context::RunContext;
 
 /// How to plan and run a playbook. The default is like `playbook FILE` with no flags.
 ///
@@ -116,4 +119,15 @@ impl Options {
         words.extend(last_words);
         words
     }
+}
+
+/// The command line that stands for a run of `playbook`.
+pub(crate) fn command_line(run: &RunContext, options: &Options, playbook: &str) -> Vec<String> {
+    if run.is_embedded() {
+        return options.command_line(playbook);
+    }
+    let words = env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned());
+    let program = PathBuf::from(env::args_os().next().unwrap_or_default());
+    let name = program.file_name().unwrap_or_default().to_string_lossy().into_owned();
+    [name].into_iter().chain(words).collect()
 }

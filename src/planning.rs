@@ -62,7 +62,7 @@ impl Planner<'_> {
             let policy = policy.unwrap_or_else(|| Arc::new(valid()));
             let about = || {
                 let path = path.to_string_lossy();
-                let command = observing::command_line(&driver.run, options, &path);
+                let command = crate::options::command_line(&driver.run, options, &path);
                 match &planned {
                     Ok((plan, _)) => About::plan(plan, &command),
                     Err(_) => About::new(&driver.run, &path, &started_in, &command),

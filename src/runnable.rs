@@ -67,7 +67,7 @@ impl RunnablePlan {
     }
 
     fn with(plan: Plan, scheduling: schedule::Options, options: &Options) -> Self {
-        let command = observing::command_line(plan.run(), options, &plan.path);
+        let command = crate::options::command_line(plan.run(), options, &plan.path);
         let secrets = Secrets::take_from_environment(&plan);
         Self { plan, options: scheduling, secrets, command, set: options.set.clone() }
     }
@@ -113,12 +113,6 @@ impl RunnablePlan {
             conclude(outcome).await
         };
         Ok(Box::pin(self.record_and_run(Frontend { observer: &relay, ..frontend }, conclude)).await)
-    }
-
-    /// Like `run`, for a plan that `dry` has made. No observer follows a dry run.
-    pub async fn predict(&mut self, frontend: Frontend<'_>) -> Summary {
-        assert!(self.options.dry, "a real run must go through `run`, which starts its observers");
-        self.record_and_run(frontend, ready).await
     }
 
     async fn record_and_run(

@@ -133,12 +133,9 @@ impl CaseRunner<'_> {
         let capture = Capture::default();
         let frontend =
             Frontend { observer: &capture, interrupts: &Interrupts::never(), input: None };
-        let summary = if dry {
-            Box::pin(RunnablePlan::dry(plan, &options).predict(frontend)).await
-        } else {
-            let outcome = Box::pin(RunnablePlan::new(plan, &options).run(frontend)).await;
-            outcome.map_err(|refusal| refusal.first_failure())?
-        };
+        let prepare = if dry { RunnablePlan::dry } else { RunnablePlan::new };
+        let outcome = Box::pin(prepare(plan, &options).run(frontend)).await;
+        let summary = outcome.map_err(|refusal| refusal.first_failure())?;
         self.output = capture.text();
         Ok(summary.records)
     }

@@ -23,7 +23,7 @@ pub async fn run(
         .plan(&options, RunMode { shell: true, ..RunMode::default() }, driver, console)
         .await?;
     let number = plan.find(&args.step).map_err(|failure| print_failure(failure, console))?.number;
-    let summary = dry_run(&mut RunnablePlan::dry(plan, &options), console).await;
+    let summary = dry_run(&mut RunnablePlan::dry(plan, &options), console).await?;
     summary.fault().map_or(Ok(()), |fault| Err(Stop::Fault(fault)))?;
     let own = || summary.records.iter().filter(|record| record.task.step == number);
     let documents: Vec<_> = own()

@@ -4,7 +4,7 @@ use playbook_driver::DriverContext;
 use playbook_driver::plan::RunMode;
 use playbook_driver::schedule::{Frontend, Interrupts, Summary};
 
-use super::{Stop, args};
+use super::{Stop, args, print_failure};
 use crate::display::{Console, Observers, RunKind, grants, graph, preview};
 use crate::runnable::RunnablePlan;
 
@@ -20,7 +20,7 @@ pub async fn run(
         return Ok(());
     }
     let mut runnable = RunnablePlan::dry(plan, &options);
-    let summary = dry_run(&mut runnable, console).await;
+    let summary = dry_run(&mut runnable, console).await?;
     console.print(preview::as_table(&runnable.plan, &summary, console));
     let plugins = grants::list(&runnable.plan.policy.granted(), console);
     if !plugins.is_empty() {
@@ -30,9 +30,9 @@ pub async fn run(
 }
 
 /// Shows only the failures that the dry run finds.
-pub async fn dry_run(runnable: &mut RunnablePlan, console: &Console) -> Summary {
+pub async fn dry_run(runnable: &mut RunnablePlan, console: &Console) -> Result<Summary, Stop> {
     let observers = Observers::terminal(console, RunKind::DryRun);
-    runnable
-        .predict(Frontend { observer: &observers, interrupts: &Interrupts::never(), input: None })
-        .await
+    let frontend = Frontend { observer: &observers, interrupts: &Interrupts::never(), input: None };
+    let outcome = Box::pin(runnable.run(frontend)).await;
+    outcome.map_err(|refusal| print_failure(refusal.first_failure(), console))
 }

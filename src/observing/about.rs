@@ -1,7 +1,6 @@
 //! Who runs what: the argument of an observer's `start`.
 
-use std::env;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use indexmap::IndexMap;
 use playbook_driver::plan::Plan;
@@ -12,8 +11,6 @@ use playbook_system::machine;
 use playbook_system::run_context::RunContext;
 use serde::Serialize;
 use serde_json::value::RawValue;
-
-use crate::Options;
 
 const MAX_CONTEXT_BYTES: usize = 1 << 20;
 /// A variable with more values, or with more text, is data and no setting.
@@ -96,15 +93,4 @@ fn variables(plan: &Plan) -> IndexMap<String, Box<RawValue>> {
         variables.extend(RawValue::from_string(value).map(|value| (entry.name().into(), value)));
     }
     variables
-}
-
-/// The command line that stands for a run of `playbook`.
-pub fn command_line(run: &RunContext, options: &Options, playbook: &str) -> Vec<String> {
-    if run.is_embedded() {
-        return options.command_line(playbook);
-    }
-    let words = env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned());
-    let program = PathBuf::from(env::args_os().next().unwrap_or_default());
-    let name = program.file_name().unwrap_or_default().to_string_lossy().into_owned();
-    [name].into_iter().chain(words).collect()
 }

@@ -3,6 +3,7 @@
 mod about;
 mod relay;
 
+use std::cell::LazyCell;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -13,7 +14,7 @@ use playbook_driver::schedule::Secrets;
 use playbook_format::diagnostic::{Diagnostic, Diagnostics};
 use playbook_protocol::{Failure, Fault};
 
-pub use self::about::{About, command_line};
+pub use self::about::About;
 pub use self::relay::Relay;
 use crate::display::json;
 
@@ -42,7 +43,8 @@ impl PluginObservers {
 
     async fn start_imposed(policy: &Policy, about: &About, problems: &mut Diagnostics) -> Self {
         let observers = policy.imposed_observers(problems).await.into_iter();
-        let starts = observers.map(|observer| ObserverThread::start(observer, about.to_json()));
+        let about = about.to_json();
+        let starts = observers.map(|observer| ObserverThread::start(observer, about.clone()));
         let outcomes = join_all(starts).await.into_iter();
         Self(outcomes.filter_map(|outcome| problems.ok(outcome.map_err(refusal))).collect())
     }
@@ -54,10 +56,11 @@ impl PluginObservers {
             configured.push((declared, secrets.configure_observer(plan, declared).await));
         }
         // The description is made last, when the secrets of every `config` are masked.
+        let about = LazyCell::new(|| About::plan(plan, command).to_json());
         for (declared, plugin) in configured {
             let started = plugin.map_err(as_failure).and_then(|plugin| {
                 let admitted = plan.policy.admit_observer(declared, &plugin)?;
-                ObserverThread::spawn(admitted, About::plan(plan, command).to_json())
+                ObserverThread::spawn(admitted, String::clone(&about))
             });
             match started {
                 Ok(thread) => self.0.push(thread),

@@ -2,9 +2,8 @@
 
 use std::cell::{Cell, RefCell};
 
-use futures_util::future::LocalBoxFuture;
 use playbook_driver::observers::{Lane, ObserverThread};
-use playbook_driver::schedule::{EventKind, Interrupts, Observer, RunEvent, TaskInfo, TaskNote};
+use playbook_driver::schedule::{EventKind, Interrupts, Observer, RunEvent};
 
 use super::PluginObservers;
 use crate::display::{Decoder, json};
@@ -86,23 +85,7 @@ impl Observer for Relay<'_> {
         }
     }
 
-    fn note(&self, task: &TaskInfo, note: TaskNote<'_>) {
-        self.next.note(task, note);
-    }
-
-    fn merges_output(&self) -> bool {
-        self.next.merges_output()
-    }
-
-    fn room(&self) -> Option<LocalBoxFuture<'_, ()>> {
-        self.next.room()
-    }
-
-    fn flush(&self) -> LocalBoxFuture<'_, ()> {
-        self.next.flush()
-    }
-
-    fn closed(&self) -> LocalBoxFuture<'_, ()> {
-        self.next.closed()
+    fn next(&self) -> Option<&dyn Observer> {
+        Some(self.next)
     }
 }

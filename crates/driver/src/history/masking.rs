@@ -68,8 +68,8 @@ impl TaskHead {
 impl TaskEnd {
     fn mask(&mut self, mask: &Mask) {
         mask_all(mask, [&mut self.reason, &mut self.provenance.images]);
-        if let Some(result) = &mut self.result {
-            result.mask(mask);
+        for values in self.result.iter_mut().chain(&mut self.provenance.objective) {
+            values.mask(mask);
         }
         if let Some(failure) = &mut self.failure {
             mask_all(mask, failure.help.iter_mut().chain([&mut failure.message]));

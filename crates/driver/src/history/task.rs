@@ -116,6 +116,9 @@ pub struct Provenance {
     /// The ids of the task's images.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub images: String,
+    /// A mapping with the objective of the task's search, if only the task's metrics have that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub objective: Option<Json>,
     /// The task whose success this one has reused.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub made_by: Option<Origin>,

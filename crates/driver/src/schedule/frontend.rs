@@ -26,28 +26,43 @@ pub trait Observer {
     /// Takes the next event. This must not block: `room` is the way to slow the run down.
     fn observe(&self, event: RunEvent);
 
+    /// The observer that this one passes its events on to. By default, the methods below ask it.
+    fn next(&self) -> Option<&dyn Observer> {
+        None
+    }
+
     /// Takes what the history keeps of a task beside its events. Unlike an event, neither argument
     /// is masked.
-    fn note(&self, _task: &TaskInfo, _note: TaskNote<'_>) {}
+    fn note(&self, task: &TaskInfo, note: TaskNote<'_>) {
+        if let Some(next) = self.next() {
+            next.note(task, note);
+        }
+    }
 
     /// Whether stdout and stderr go to one place, so that steps may write both to one pipe.
     fn merges_output(&self) -> bool {
-        false
+        self.next().is_some_and(Observer::merges_output)
     }
 
     /// Waits until the observer can take more output. `None` means that it can now.
     fn room(&self) -> Option<LocalBoxFuture<'_, ()>> {
-        None
+        self.next()?.room()
     }
 
     /// Waits until all events so far have been shown. Called before the terminal changes hands.
     fn flush(&self) -> LocalBoxFuture<'_, ()> {
-        Box::pin(ready(()))
+        match self.next() {
+            Some(next) => next.flush(),
+            None => Box::pin(ready(())),
+        }
     }
 
     /// Resolves once the steps' output has nowhere to go, which stops the run as SIGPIPE would.
     fn closed(&self) -> LocalBoxFuture<'_, ()> {
-        Box::pin(pending())
+        match self.next() {
+            Some(next) => next.closed(),
+            None => Box::pin(pending()),
+        }
     }
 }
 
@@ -62,6 +77,8 @@ pub enum TaskNote<'a> {
     },
     /// The ids of the images of an attempt that has ended.
     Images(&'a str),
+    /// The last value of a search's objective in the metrics of a task whose result lacks it.
+    Objective { name: &'a str, value: f64 },
     /// The task has succeeded, now or in an earlier run. `read` gives the items of a large part.
     Success { success: &'a Success, is_reused: bool, read: &'a dyn Fn(&Part) -> Option<Arc<Items>> },
 }

@@ -20,7 +20,7 @@ use std::time::{Duration, Instant};
 use std::{fs, io};
 
 use futures_util::FutureExt;
-use futures_util::future::{FusedFuture, LocalBoxFuture};
+use futures_util::future::FusedFuture;
 use playbook_format::paths;
 use playbook_system::random;
 
@@ -264,19 +264,7 @@ impl Observer for Recorder<'_> {
         self.write(|writer| writer.note(task, note));
     }
 
-    fn merges_output(&self) -> bool {
-        self.next.merges_output()
-    }
-
-    fn room(&self) -> Option<LocalBoxFuture<'_, ()>> {
-        self.next.room()
-    }
-
-    fn flush(&self) -> LocalBoxFuture<'_, ()> {
-        self.next.flush()
-    }
-
-    fn closed(&self) -> LocalBoxFuture<'_, ()> {
-        self.next.closed()
+    fn next(&self) -> Option<&dyn Observer> {
+        Some(self.next)
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use playbook_format::diagnostic::Source;
-use playbook_protocol::ProbeSubject;
+use playbook_protocol::{ProbeSubject, Value};
 use playbook_system::run_context::RunContext;
 
 use super::contexts::Contexts;
@@ -201,6 +201,10 @@ impl Writer {
                 known.upstream = part(&declared.upstream, Digests::OfFiles)?;
             }
             TaskNote::Images(ids) => known.images = ids.into(),
+            TaskNote::Objective { name, value } => {
+                let entry = (Value::Text(name.into()), Value::Float(value));
+                known.objective = Some(Json::of(&Value::Map(vec![entry])));
+            }
             TaskNote::Success { success, is_reused, read } => {
                 let mut part = |part: &Part, digests| self.part(part, digests, read);
                 let observed = &success.key.observed;
