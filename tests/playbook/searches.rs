@@ -333,6 +333,74 @@ fn the_metrics_of_a_failed_attempt_rank_no_trial() {
 }
 
 #[test]
+fn no_trial_is_ranked_by_a_value_that_a_wrong_line_follows() {
+    let good = r#"{"loss": ${{ x }}}"#;
+    for wrong in [r#"echo '{"loss": .5}'"#, r#"printf '{"loss": 9, "a": "%01048576d"}' 0"#] {
+        let rest = format!("{wrong} >>$PLAYBOOK_METRICS; echo model=kept >$PLAYBOOK_OUTPUT");
+        let step = logging(good, &rest);
+        for keys in [step.clone(), format!("steps: [{{id: train, {step}}}]")] {
+            let project = of_two("loss", 1, &keys);
+            project.fails(4).err_has(&["in a line that is left out"]).err_lacks("best trial");
+            let name = if keys == step { "fit" } else { "fit.train" };
+            assert!(project.run(&format!("results {name}")).code(0).out.contains("kept"));
+            project.run("p.yml --resume").code(4).err_has(&["in a line that is left out"]);
+        }
+    }
+    let logged = logging("oops", &format!("echo '{good}' >>$PLAYBOOK_METRICS"));
+    let returned = logging("oops", "echo loss=${{ x }} >$PLAYBOOK_OUTPUT");
+    let by_other =
+        format!("steps: [{{id: a, {}}}, {{{}}}]", logging(good, ""), logging("oops", ""));
+    for (objective, keys) in [("loss", logged), ("loss", returned), ("a.loss", by_other)] {
+        of_two(objective, 2, &keys).ok().err_has(&["wrote `oops`", "loss=1.0, at x=1"]);
+    }
+}
+
+#[test]
+fn best_and_sort_use_an_objective_that_is_only_logged() {
+    let step = logging(r#"{"val": {"loss": ${{ 9 - x }}}}"#, "");
+    let group = format!("steps: [{{id: train, {step}}}]");
+    for (keys, name) in [(step, "fit"), (group, "fit.train")] {
+        let best = "steps.fit | best('val.loss', lowest=true)";
+        let pick = format!(
+            "- id: pick\n  run: echo ${{{{ ({best}).matrix.x }}}} ${{{{ ({best}).metrics['val.loss'] }}}}"
+        );
+        let project = of_two("val.loss", 2, &keys);
+        project.write("p.yml", project.read("p.yml") + &pick);
+        project.ok().out("2 7.0\n");
+        project.run("p.yml --step pick").code(0).out("2 7.0\n");
+        for flags in ["--force", "--resume", "--resume"] {
+            project.run(&format!("p.yml {flags}")).code(0);
+            let sorted = project.run(&format!("results {name} --sort val.loss --format json"));
+            let rows = sorted.code(0).out;
+            let rows = rows.lines().map(|row| serde_json::from_str::<Value>(row).unwrap());
+            let rows: Vec<_> =
+                rows.map(|row| format!("{} {}", row["x"], row["val.loss"])).collect();
+            assert_eq!(rows, ["2 7.0", "1 8.0"], "{flags}");
+        }
+    }
+}
+
+#[test]
+fn the_median_rule_forgets_the_values_of_a_failed_attempt() {
+    let script = r#"
+    log() { echo "{\"loss\": $1}" >>$PLAYBOOK_METRICS; }
+    echo >>ran
+    case $(wc -l <ran) in
+    6) log 0; exit 1 ;;
+    7) log 9; sleep 60 ;;
+    *) log 1 ;;
+    esac"#;
+    let search = playbook(
+        "prune: median, warmup: 1",
+        "trials: 6, minimize: loss",
+        "x: {from: 1, to: 99}",
+        script,
+    );
+    let project = Project::new(&search.replace("- id: fit", "- id: fit\n  retry: 1"));
+    project.run("p.yml -j 1").code(0).err_has(&["has stopped it at loss=9.0"]);
+}
+
+#[test]
 fn a_repeat_takes_the_outcome_of_the_trial_that_generates_its_files() {
     let run = logging(
         r#"{"loss": ${{ x }}}"#,

@@ -36,6 +36,8 @@ pub enum JobEvent {
     Used(Box<Usage>),
     /// The next bytes that the step has appended to `$PLAYBOOK_METRICS`, which need not end a line.
     Metrics(Bytes),
+    /// The step may have written, or tried to write, more metrics than the job will send.
+    MetricsCut,
     /// The most resident memory that the job's processes have used, in bytes.
     PeakMemory(u64),
     /// The step is ready for one `Input::Stdin`.

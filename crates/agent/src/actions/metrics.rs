@@ -51,11 +51,14 @@ impl Metrics {
                     Self::VARIABLE,
                     MAX_BACKLOG >> 20
                 );
-                link.log(Level::Warn, message);
+                report_loss(link, message);
             }
             if !link.has_room() && left > CHUNK_BYTES {
                 if link.signal() == Some(Signal::Kill) {
-                    return link.log(Level::Warn, "The last metrics of a killed step are dropped");
+                    return report_loss(
+                        link,
+                        "The last metrics of a killed step are dropped".into(),
+                    );
                 }
                 let _ = tokio::time::timeout(POLL_INTERVAL, link.room()).await;
                 continue;
@@ -64,7 +67,7 @@ impl Metrics {
             match self.0.read(length) {
                 Ok(bytes) => link.emit(JobEvent::Metrics(bytes.into())),
                 Err(error) => {
-                    return link.log(Level::Warn, format!("Cannot read the metrics: {error}"));
+                    return report_loss(link, format!("Cannot read the metrics: {error}"));
                 }
             }
             left -= length;
@@ -75,6 +78,11 @@ impl Metrics {
     pub fn close(&mut self) {
         self.0.close();
     }
+}
+
+fn report_loss(link: &JobLink, message: String) {
+    link.log(Level::Warn, message);
+    link.emit(JobEvent::MetricsCut);
 }
 
 /// Whether `script` has a redirection such as `>"$PLAYBOOK_METRICS"`.

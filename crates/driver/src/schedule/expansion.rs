@@ -104,6 +104,11 @@ impl Expansion {
                 ("status", Node::new_text(span, item.finished.status().unwrap_or_default())),
                 ("result", result),
             ];
+            let metrics = match (self.points.borrow().get(index), &item.finished) {
+                (Some(point), Finished::Ok(result)) => point.metrics(step, result),
+                _ => None,
+            };
+            let fields = fields.into_iter().chain(metrics.map(|metrics| ("metrics", metrics)));
             Node::new_map(span, fields.map(|(name, value)| Entry::named(name, value)))
         };
         let list =
@@ -174,6 +179,9 @@ impl Scheduler<'_> {
         items.sort_by_key(|(index, _)| *index);
         let repeated = expansion.repeats.take().into_iter().filter_map(|(index, first)| {
             let position = items.binary_search_by_key(&first, |(index, _)| *index).ok()?;
+            let mut points = expansion.points.borrow_mut();
+            let reported = points.get(&first).and_then(|point| point.reported.clone());
+            points.entry(index).and_modify(|point| point.reported = reported);
             Some((index, items[position].1.clone()))
         });
         let mut repeated: Vec<_> = repeated.collect();

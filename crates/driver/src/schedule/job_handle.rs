@@ -46,6 +46,8 @@ pub enum JobUpdate {
     Started,
     /// A masked line of the job's metrics. Only a job that is watched sends this.
     Metrics(Arc<Value>),
+    /// A line of the job's metrics is left out. Only a job that is watched sends this.
+    LostMetrics,
     Ended(JobEnd),
 }
 

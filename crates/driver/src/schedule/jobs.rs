@@ -183,7 +183,7 @@ impl<'a> Jobs<'a> {
         handle.wait().await
     }
 
-    /// Makes a job send `JobUpdate::Started` and `JobUpdate::Metrics`.
+    /// Makes a job send `JobUpdate::Started`, and the updates on its metrics.
     pub fn watch(&self, id: JobId) {
         if let Some(active) = self.active.borrow_mut().get_mut(&id) {
             active.is_watched = true;
@@ -298,11 +298,18 @@ impl<'a> Jobs<'a> {
                     active.is_some_and(|active| matches!(active.stdin, Stdin::Terminal(_)));
                 self.events.output(owner, stream, mask.pass(self.run.mask(), bytes, false));
             }
-            (JobEvent::Metrics(bytes), Some(active)) if !active.captures => {
+            (event @ (JobEvent::Metrics(_) | JobEvent::MetricsCut), Some(active))
+                if !active.captures =>
+            {
                 if let Some(task) = owner {
                     let watcher = active.is_watched.then(|| active.updates.clone());
                     let start = || MetricLines::new(self.events, self.run.mask(), task, watcher);
-                    self.metrics.borrow_mut().entry(job).or_insert_with(start).push(&bytes);
+                    let mut metrics = self.metrics.borrow_mut();
+                    let lines = metrics.entry(job).or_insert_with(start);
+                    match event {
+                        JobEvent::Metrics(bytes) => lines.push(&bytes),
+                        _ => lines.is_cut = true,
+                    }
                 }
             }
             (JobEvent::PeakMemory(bytes), Some(ActiveJob { captures: false, .. })) => {

@@ -29,6 +29,8 @@ pub struct MetricLines<'a> {
     partial: Vec<u8>,
     lines: usize,
     wrong: usize,
+    /// Whether the lines end before the job's metrics did.
+    pub is_cut: bool,
 }
 
 impl<'a> MetricLines<'a> {
@@ -38,7 +40,7 @@ impl<'a> MetricLines<'a> {
         task: Arc<TaskInfo>,
         watcher: Option<UnboundedSender<JobUpdate>>,
     ) -> Self {
-        Self { events, mask, task, watcher, partial: Vec::new(), lines: 0, wrong: 0 }
+        Self { events, mask, task, watcher, partial: Vec::new(), lines: 0, wrong: 0, is_cut: false }
     }
 
     pub fn push(&mut self, bytes: &[u8]) {
@@ -55,6 +57,9 @@ impl<'a> MetricLines<'a> {
     /// Takes a last line that has no line break, once the job has ended.
     pub fn finish(mut self) {
         self.end_line();
+        if self.is_cut {
+            self.tell_watcher(JobUpdate::LostMetrics);
+        }
         if self.wrong > MAX_WARNINGS {
             let more = count(self.wrong - MAX_WARNINGS, "more wrong line");
             self.warn(&format!("has {more} in $PLAYBOOK_METRICS"));
@@ -65,13 +70,11 @@ impl<'a> MetricLines<'a> {
         self.lines += 1;
         match parse(&self.partial) {
             Ok(Some(values)) => {
-                let masked = self.events.metric(&self.task, values);
-                if let Some(watcher) = &self.watcher {
-                    let _ = watcher.send(JobUpdate::Metrics(masked));
-                }
+                self.tell_watcher(JobUpdate::Metrics(self.events.metric(&self.task, values)));
             }
             Ok(None) => {}
             Err(why) => {
+                self.tell_watcher(JobUpdate::LostMetrics);
                 self.wrong += 1;
                 if self.wrong <= MAX_WARNINGS {
                     // The line is masked first, since a secret that is cut short is not found.
@@ -86,6 +89,12 @@ impl<'a> MetricLines<'a> {
             }
         }
         self.partial.clear();
+    }
+
+    fn tell_watcher(&self, update: JobUpdate) {
+        if let Some(watcher) = &self.watcher {
+            let _ = watcher.send(update);
+        }
     }
 
     fn warn(&self, what: &str) {

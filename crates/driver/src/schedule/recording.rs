@@ -96,10 +96,8 @@ impl Scheduler<'_> {
                     record.status = Status::Reused;
                     record.reason = why.into();
                 }
-                let is_nothing =
-                    |result: &Node| result.is_null() || result.why_not_data().is_some();
-                record.result =
-                    Some(self.plan.run().mask().node(&result)).filter(|result| !is_nothing(result));
+                record.result = self.shown_result(&result);
+                self.note_objective(task, info, &result, reused.is_some());
                 if let Some(warning) = not_data_warning(info, &returned, &result) {
                     self.events.log(Some(info), Level::Warn, &warning);
                 }
@@ -130,6 +128,7 @@ impl Scheduler<'_> {
                 let on_failure =
                     if is_tolerated { OnFailure::Continue } else { options.on_failure };
                 self.record_failure(&mut record, error, cause, on_failure);
+                record.result = self.unranked_result(task);
                 Finished::Failed(null())
             }
         };
@@ -152,6 +151,18 @@ impl Scheduler<'_> {
         }
         self.report(Report::Task(Box::new(record)), task.branch);
         Completion { finished, passed: !has_failed && !stops_item, fork: None, fingerprint }
+    }
+
+    fn shown_result(&self, result: &Node) -> Option<Node> {
+        let masked = self.plan.run().mask().node(result);
+        (!masked.is_null() && masked.why_not_data().is_none()).then_some(masked)
+    }
+
+    /// What a trial has returned that cannot be ranked. Its work may have taken days, so the record
+    /// keeps the result.
+    fn unranked_result(&self, task: &Task) -> Option<Node> {
+        let returned = task.own_trial.as_ref()?.unranked_result.take()?;
+        self.shown_result(&Node::from_value(task.step.span(), &returned))
     }
 
     pub(super) fn record_failure(

@@ -119,7 +119,10 @@ impl Scheduler<'_> {
                 update = waited?;
             }
             match update {
-                JobUpdate::Blocked | JobUpdate::Started | JobUpdate::Metrics(_) => {}
+                JobUpdate::Blocked
+                | JobUpdate::Started
+                | JobUpdate::Metrics(_)
+                | JobUpdate::LostMetrics => {}
                 JobUpdate::Unblocked => self.jobs.proceed(handle.id),
                 JobUpdate::Ready => return Ok(None),
                 JobUpdate::Ended(end) => {

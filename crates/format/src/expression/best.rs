@@ -100,14 +100,17 @@ fn score(tasks: &[Value], key: Option<&str>) -> Result<Scores, Error> {
 }
 
 /// Returns the value that ranks `entry`. `key` is a path from the task's result, or from the entry
-/// as `sort` takes it.
+/// as `sort` takes it. A trial may have it among its `metrics` instead.
 fn metric(entry: &Value, key: Option<&str>) -> Value {
     let Some(key) = key else { return attribute(entry, "result") };
     let value = attribute(entry, &format!("result.{key}"));
-    if value.is_undefined() && key.split('.').next() == Some("result") {
-        return attribute(entry, key);
+    if !value.is_undefined() {
+        value
+    } else if key.split('.').next() == Some("result") {
+        attribute(entry, key)
+    } else {
+        attribute(entry, &format!("metrics.{key}"))
     }
-    value
 }
 
 fn unknown_name(what: &str, name: &str, mapping: &Value) -> Error {
@@ -154,8 +157,12 @@ fn best_mean(scored: &[ScoredTask], axes: &Value, lowest: bool) -> Result<Option
         return Ok(None);
     };
     Ok(pick(tasks, |task| task.score.clone(), lowest).map(|winner| {
-        let own = ["matrix", "status", "result"].map(|name| (name, attribute(&winner.entry, name)));
+        let own = ["matrix", "status", "result", "metrics"]
+            .into_iter()
+            .map(|name| (name, attribute(&winner.entry, name)));
         let entries = tasks.iter().map(|task| task.entry.clone()).collect();
-        own.into_iter().chain([("mean", mean.to_value()), ("runs", entries)]).collect()
+        own.filter(|(_, value)| !value.is_undefined())
+            .chain([("mean", mean.to_value()), ("runs", entries)])
+            .collect()
     }))
 }

@@ -42,6 +42,9 @@ pub struct Task {
     pub peak_memory: Option<u64>,
     pub parameters: Json,
     pub result: Option<Json>,
+    /// See `Provenance::objective`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub objective: Option<Json>,
     /// For a reused task, the run that did the work.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub made_by: Option<String>,
@@ -103,6 +106,7 @@ impl Task {
             peak_memory: end.and_then(|end| end.peak_memory),
             parameters: task.head.parameters.clone(),
             result: end.and_then(|end| end.result.clone()),
+            objective: end.and_then(|end| end.provenance.objective.clone()),
             made_by: end.and_then(|end| Some(end.provenance.made_by.as_ref()?.run.clone())),
         }
     }

@@ -91,6 +91,9 @@ impl<'a> Table<'a> {
                     }
                     Some(result) => row.push((columns.of(Origin::Result, "result"), result.into())),
                 }
+                for (key, value) in task.objective.iter().flat_map(|json| mapping(json.text())) {
+                    row.push((columns.of(Origin::Result, &key), value.into()));
+                }
                 rows.push(row);
             }
         }

@@ -77,6 +77,10 @@ impl StoredTrial {
         matches!(self.status, Some(TrialStatus::Ok | TrialStatus::Pruned))
     }
 
+    fn last_value(&self) -> Option<f64> {
+        self.last.as_ref()?.parse().ok()
+    }
+
     fn is_given_up(&self) -> bool {
         self.failures >= MAX_FAILURES
     }

@@ -5,23 +5,30 @@ use playbook_format::yaml::{Entry, Node};
 use playbook_protocol::{Failure, Value};
 
 use crate::plan::{Plan, Step};
+use crate::store::StoredTrial;
 
 /// How many of a result's keys a hint lists.
 const MAX_LISTED: usize = 10;
 
-/// Returns the objective `name` of a trial that has succeeded. `reported` is the last value in its
-/// metrics. A group's `result` maps the ids of its steps to their results.
+/// Returns the objective `name` of a trial that has succeeded, and whose metrics are in `record`.
+/// A group's `result` maps the ids of its steps to their results.
 pub fn of_result(
     name: &str,
     result: &Node,
     is_group: bool,
-    reported: Option<f64>,
+    record: &StoredTrial,
 ) -> Result<f64, Failure> {
-    let names_step = name.split_once('.').is_some_and(|(id, _)| result.child(id).is_some());
-    let of_steps = result.entries().iter().rev().filter(|_| is_group && !names_step);
-    let of_steps = of_steps.map(|step| &step.value);
-    let results: Vec<_> = [result].into_iter().chain(of_steps).collect();
+    let reported = record.last_value();
+    let results = places(name, result, is_group);
     let found = results.iter().find_map(|result| at_path(result, name));
+    if found.is_none() && record.is_last_lost {
+        let message = format!(
+            "the search ranks by the last `{name}` in its metrics, \
+            which may be in a line that is left out"
+        );
+        return Err(Failure::step(message)
+            .hint(format!("correct the line that the warning names, or return `{name}` too")));
+    }
     if let Some(found) = found.or((reported.is_none() && result.is_number()).then_some(result)) {
         return number(&found.to_value()).ok_or_else(|| {
             let found = found.describe();
@@ -46,11 +53,23 @@ pub fn of_result(
     })
 }
 
+/// Whether `result` has the objective `name`, so that no metric counts.
+pub fn is_in_result(name: &str, result: &Node, is_group: bool) -> bool {
+    places(name, result, is_group).iter().any(|result| at_path(result, name).is_some())
+}
+
+/// The results that may hold the objective `name`, in the order in which they count.
+fn places<'a>(name: &str, result: &'a Node, is_group: bool) -> Vec<&'a Node> {
+    let names_step = name.split_once('.').is_some_and(|(id, _)| result.child(id).is_some());
+    let of_steps = result.entries().iter().rev().filter(|_| is_group && !names_step);
+    [result].into_iter().chain(of_steps.map(|step| &step.value)).collect()
+}
+
 /// The metric that stands for a search's objective.
 pub struct Metric {
     /// The index of the step whose metrics count, with those of the steps inside it.
     step: usize,
-    path: String,
+    pub path: String,
 }
 
 impl Metric {
@@ -65,10 +84,15 @@ impl Metric {
         inner.unwrap_or_else(|| Self { step: step.index(), path: name.into() })
     }
 
+    /// Whether the metrics of `step` count.
+    pub fn is_logged_by(&self, plan: &Plan, step: &Step) -> bool {
+        plan.with_groups(step).any(|around| around.index() == self.step)
+    }
+
     /// Returns the objective in a line of metrics that a task of `step` has logged.
     pub fn value_in(&self, plan: &Plan, step: &Step, line: &Value) -> Option<f64> {
-        plan.with_groups(step).find(|around| around.index() == self.step)?;
-        number(&at_path(&Node::from_value(step.span(), line), &self.path)?.to_value())
+        let line = self.is_logged_by(plan, step).then(|| Node::from_value(step.span(), line))?;
+        number(&at_path(&line, &self.path)?.to_value())
     }
 }
 

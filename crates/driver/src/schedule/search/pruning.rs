@@ -84,6 +84,11 @@ impl Scheduler<'_> {
                 Some(JobUpdate::Metrics(line)) => {
                     Box::pin(self.pass_on(task, trial, &line, handle)).await;
                 }
+                Some(JobUpdate::LostMetrics) => {
+                    if trial.search.metric.is_logged_by(self.plan, task.step) {
+                        trial.curve.borrow_mut().lose_line(task.queued_as);
+                    }
+                }
                 Some(other) => return other,
             }
         }

@@ -57,7 +57,7 @@ impl Scheduler<'_> {
         let shares_files = shares_files(self.plan, step);
         let mut originals = HashMap::new();
         for (index, (trial, values)) in kept.into_iter().enumerate() {
-            let task = place(index, Point { values, repeat: trial.repeat, trial: None });
+            let task = place(index, Point::recalled(values, trial, &spec.objective));
             let first = *originals.entry(&trial.values).or_insert(index);
             if shares_files && first != index {
                 self.repeat_item(expansion, index, first);

@@ -1,6 +1,6 @@
 //! The life of a trial: getting its values, and telling the sampler how it has ended.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, Ref, RefCell};
 use std::rc::Rc;
 
 use playbook_format::context::json;
@@ -11,11 +11,12 @@ use tokio::sync::watch;
 
 use super::curve::Curve;
 use super::{Search, objective};
+use crate::plan::Step;
 use crate::schedule::branch::{Branch, Finished};
 use crate::schedule::expansion::Expansion;
 use crate::schedule::queue::TaskId;
 use crate::schedule::task::{Completion, Ending, Task};
-use crate::schedule::{Scheduler, Status};
+use crate::schedule::{Scheduler, Status, TaskInfo, TaskNote};
 use crate::store::{StoredTrial, TrialStatus};
 
 /// The values of one item of a search.
@@ -26,6 +27,24 @@ pub struct Point {
     pub repeat: usize,
     /// `None` for an item that is only recalled from an earlier run.
     pub trial: Option<Rc<Trial>>,
+    /// The name of the objective with its last value in the metrics, once the trial has ended.
+    pub reported: Option<(String, f64)>,
+}
+
+impl Point {
+    /// The item for a trial of an earlier run, in a search that ranks by `objective`.
+    pub(super) fn recalled(values: Vec<Entry>, trial: &StoredTrial, objective: &str) -> Self {
+        let reported = trial.last_value().map(|value| (objective.into(), value));
+        Self { values, repeat: trial.repeat, trial: None, reported }
+    }
+
+    /// A mapping with the objective, if the trial's `result` lacks it and its metrics have it.
+    pub fn metrics(&self, step: &Step, result: &Node) -> Option<Node> {
+        let (name, value) = self.reported.as_ref()?;
+        let value = Node::from_value(step.span(), &Value::Float(*value));
+        (!objective::is_in_result(name, result, step.is_group()))
+            .then(|| Node::new_map(step.span(), [Entry::named(name, value)]))
+    }
 }
 
 /// An item of a search that is going on.
@@ -45,6 +64,8 @@ pub struct Trial {
     pub(super) pruned: watch::Sender<Option<String>>,
     has_reused: Cell<bool>,
     has_failed: Cell<bool>,
+    /// The result of the trial's one task, if that has failed only for want of an objective.
+    pub unranked_result: Cell<Option<Value>>,
 }
 
 impl Trial {
@@ -60,22 +81,25 @@ impl Trial {
     /// Takes over the earlier run's metrics, for a trial whose tasks have not had to run again.
     pub(super) fn recall_metrics(&self) {
         let mut record = self.record.borrow_mut();
-        if let Some(earlier) = self.earlier.as_ref().filter(|_| record.last.is_none()) {
+        let has_none = record.last.is_none() && !record.is_last_lost;
+        if let Some(earlier) = self.earlier.as_ref().filter(|_| has_none) {
             record.curve.clone_from(&earlier.curve);
             record.last.clone_from(&earlier.last);
+            record.is_last_lost = earlier.is_last_lost;
         }
     }
 
-    fn last_reported(&self) -> Option<f64> {
+    /// The trial's record, with its metrics so far.
+    fn with_metrics(&self) -> Ref<'_, StoredTrial> {
         self.curve.borrow().write_to(&mut self.record.borrow_mut());
         if self.has_reused.get() {
             self.recall_metrics();
         }
-        self.record.borrow().last.as_ref()?.parse().ok()
+        self.record.borrow()
     }
 
     fn objective(&self, result: &Node, is_group: bool) -> Result<f64, Failure> {
-        objective::of_result(&self.search.spec.objective, result, is_group, self.last_reported())
+        objective::of_result(&self.search.spec.objective, result, is_group, &self.with_metrics())
     }
 }
 
@@ -88,12 +112,39 @@ impl Task<'_> {
         trial.has_reused.set(reused.is_some());
         match trial.objective(&Node::from_value(self.step.span(), result), false) {
             Ok(_) => ending,
-            Err(failure) => failure.into(),
+            Err(failure) => {
+                trial.unranked_result.set(Some(result.clone()));
+                failure.into()
+            }
         }
     }
 }
 
 impl Scheduler<'_> {
+    /// Gives the history the objective that a task of a trial has logged, and that its `result`
+    /// lacks. A task that `is_reused` has logged it in an earlier run.
+    pub(in crate::schedule) fn note_objective(
+        &self,
+        task: &Task<'_>,
+        info: &TaskInfo,
+        result: &Node,
+        is_reused: bool,
+    ) {
+        let Some(trial) = task.trial() else { return };
+        let id = task.id();
+        let value = if is_reused {
+            trial.earlier.as_ref().and_then(|earlier| earlier.last_of_tasks.get(&id)?.parse().ok())
+        } else {
+            trial.curve.borrow().last_of(task.queued_as)
+        };
+        let Some(value) = value else { return };
+        trial.record.borrow_mut().last_of_tasks.insert(id, format!("{value:?}"));
+        let name = &trial.search.metric.path;
+        if !objective::is_in_result(name, result, false) {
+            self.frontend.observer.note(info, TaskNote::Objective { name, value });
+        }
+    }
+
     /// Runs the item `index` of a search, or for a group adds its steps.
     pub(in crate::schedule) async fn run_trial(
         &self,
@@ -154,8 +205,9 @@ impl Scheduler<'_> {
             pruned: watch::Sender::new(None),
             has_reused: Cell::new(false),
             has_failed: Cell::new(false),
+            unranked_result: Cell::new(None),
         };
-        let point = Point { values, repeat, trial: Some(Rc::new(trial)) };
+        let point = Point { values, repeat, trial: Some(Rc::new(trial)), reported: None };
         expansion.points.borrow_mut().insert(index, point);
         true
     }
@@ -170,7 +222,7 @@ impl Scheduler<'_> {
     ) -> Option<Vec<Entry>> {
         let step = &self.plan.steps[expansion.step];
         let values = search.spec.values_of(&json::parse(&kept.values).ok()?).ok()?;
-        let point = Point { values, repeat: kept.repeat, trial: None };
+        let point = Point::recalled(values, kept, &search.spec.objective);
         let task = Task::at(&expansion.branch, step, &point);
         let has_changed = match self.plan.inside(step).first() {
             _ if !kept.is_finished() => false,
@@ -201,7 +253,7 @@ impl Scheduler<'_> {
         let status = match &completion.finished {
             _ if trial.is_pruned() && completion.passed => {
                 completion = Completion::pruned();
-                value = trial.last_reported();
+                value = trial.with_metrics().last_value();
                 TrialStatus::Pruned
             }
             Finished::Ok(result) => match trial.objective(result, task.step.is_group()) {
@@ -224,6 +276,9 @@ impl Scheduler<'_> {
         let search = &trial.search;
         let mut record = StoredTrial { status: Some(status), ..trial.record.take() };
         trial.curve.borrow().write_to(&mut record);
+        if let Some(point) = expansion.points.borrow_mut().get_mut(&index) {
+            point.reported = record.last_value().map(|last| (search.spec.objective.clone(), last));
+        }
         record.failures = match status {
             TrialStatus::Failed => record.failures + u32::from(trial.has_failed.get()),
             _ => 0,

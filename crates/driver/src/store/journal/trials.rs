@@ -32,6 +32,10 @@ pub struct StoredTrial {
     pub curve: Vec<String>,
     /// The last value in the trial's metrics, which a full `curve` lacks.
     pub last: Option<String>,
+    /// Whether a line was left out after the last value, so that `last` is not known.
+    pub is_last_lost: bool,
+    /// The last value of each task that has succeeded, by the task's id.
+    pub last_of_tasks: BTreeMap<String, String>,
     /// For a pruned trial, a digest of the inputs of each task that was stopped, by the task's id.
     pub stopped: BTreeMap<String, String>,
 }
