@@ -33,7 +33,9 @@ pub struct Options {
     pub profiles: Vec<String>,
     /// `--policy`: policies that apply in addition to the machine's and the user's.
     pub policies: Vec<PathBuf>,
-    /// `--offline`: whether remote plugins come only from the cache.
+    /// `--locked`: whether images, packages, plugins and sub-workflows must all be pinned.
+    pub locked: bool,
+    /// `--offline`: whether images, packages, plugins and sub-workflows come only from caches.
     pub offline: bool,
     /// `--no-docker`: whether container steps run on the host, without `docker.vars`.
     pub no_docker: bool,
@@ -78,6 +80,15 @@ pub struct Options {
 }
 
 impl Options {
+    /// Whether the playbook may need something else than it does as it is written, or under any
+    /// one of its profiles.
+    pub(crate) fn varies_playbook(&self) -> bool {
+        !self.set.is_empty()
+            || !self.vars.is_empty()
+            || !self.importer_args.is_empty()
+            || self.profiles.len() > 1
+    }
+
     /// The command line that does what these options do with `playbook`, for the history.
     pub(crate) fn command_line(&self, playbook: &str) -> Vec<String> {
         let texts =
@@ -97,6 +108,7 @@ impl Options {
         ];
         let last_words = [&self.importer_args[..], &self.args].concat();
         let switches = [
+            ("--locked", self.locked),
             ("--offline", self.offline),
             ("--no-docker", self.no_docker),
             ("--keep-going", self.keep_going),

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use playbook_driver::load::{
-    Composer, Composition, Document, InputFile, LockFile, ReadOutcome, StepExit,
+    Composer, Composition, Document, InputFile, LockFile, LockMode, ReadOutcome, StepExit,
 };
 use playbook_driver::plan::{Placement, Plan, PlanRequest, RunMode, Selection};
 use playbook_driver::policy::Policy;
@@ -79,18 +79,28 @@ impl Planner<'_> {
         mut mode: RunMode,
         problems: &mut Diagnostics,
     ) -> Result<(Plan, Document), NoPlaybook> {
+        let lock = self.lock_file();
+        // An importer may change the working directory.
+        mode.agent_binary = self.options.foreign_agent_binary.as_deref().map(paths::resolve);
+        let composed = self.compose_under(policy, problems).await?;
+        Ok(self.plan_composed(composed, &lock, mode, problems).await)
+    }
+
+    pub async fn plan_composed(
+        &self,
+        Composed { root, policy, document, overrides, composition }: Composed,
+        lock: &LockFile,
+        mut mode: RunMode,
+        problems: &mut Diagnostics,
+    ) -> (Plan, Document) {
         let options = self.options;
         if options.no_docker {
             mode.placement = Placement::NoDocker;
         }
-        // An importer may change the working directory.
-        mode.agent_binary = options.foreign_agent_binary.as_deref().map(paths::resolve);
-        let Composed { root, policy, document, overrides, composition } =
-            self.compose_under(policy, problems).await?;
         mode.source = Some(Arc::clone(&document.root.span.source));
         mode.variables.clone_from(&document.variables);
         mode.step_exit = if mode.shell { StepExit::Own } else { document.step_exit };
-        let loaded = load::playbook(&root, &overrides, &policy, &self.lock_file(), problems).await;
+        let loaded = load::playbook(&root, &overrides, &policy, lock, problems).await;
         let selection = Selection {
             targets: options.targets.clone(),
             steps: options.steps.clone(),
@@ -100,7 +110,7 @@ impl Planner<'_> {
         };
         let path = self.path.to_string_lossy().into();
         let request = PlanRequest { path, overrides, composition, selection, mode, policy };
-        Ok((Plan::new(loaded, request, problems).await, document))
+        (Plan::new(loaded, request, problems).await, document)
     }
 
     pub async fn compose(&self, problems: &mut Diagnostics) -> Result<Composed, NoPlaybook> {
@@ -142,16 +152,21 @@ impl Planner<'_> {
         Ok(Composed { root, policy, document, overrides, composition })
     }
 
-    /// The lock file, which knows the flags that can change which plugins the playbook declares.
+    /// The lock file, which knows the flags that can change what the playbook needs.
+    /// Call this before an importer can change the working directory.
     pub fn lock_file(&self) -> LockFile {
-        let Options { vars, profiles, set, importer, .. } = self.options;
+        let Options { vars, profiles, set, importer, importer_args, locked, .. } = self.options;
         let vars = vars.iter().map(|path| ("--vars", path.display().to_string()));
         let texts = [("-p", &profiles[..]), ("--set", set), ("--from", importer.as_slice())];
         let texts = texts
             .into_iter()
             .flat_map(|(flag, values)| values.iter().map(move |value| (flag, value.clone())));
-        let flags: Vec<_> =
+        let mut flags: Vec<_> =
             vars.chain(texts).flat_map(|(flag, value)| [flag.into(), value]).collect();
-        LockFile::beside(self.path, &flags)
+        if !importer_args.is_empty() {
+            flags.extend(["--".into()].into_iter().chain(importer_args.iter().cloned()));
+        }
+        let mode = if *locked { LockMode::Locked } else { LockMode::Usual };
+        LockFile::beside(self.path, &flags).in_mode(mode)
     }
 }

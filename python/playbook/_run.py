@@ -49,6 +49,8 @@ def run(
     resume: bool = False,
     force: bool = False,
     keep_going: bool = False,
+    locked: bool = False,
+    offline: bool = False,
     report: StrPath | None = None,
     quiet: bool = False,
     extra_flags: Sequence[str] = (),
@@ -80,6 +82,8 @@ def run(
         resume=resume,
         force=force,
         keep_going=keep_going,
+        locked=locked,
+        offline=offline,
         report=report,
         quiet=quiet,
     )

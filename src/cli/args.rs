@@ -10,7 +10,7 @@ use clap::{ArgAction, ColorChoice, Parser, Subcommand};
 use playbook_agent::AGENT_COMMAND;
 use playbook_format::spec;
 
-use super::{history, list, plugin, policy, schema, targets};
+use super::{history, list, lock, plugin, policy, schema, targets};
 use crate::Options;
 use crate::display::Verbosity;
 
@@ -53,6 +53,8 @@ pub enum Command {
     Context(OneStep),
     /// Print what would run, where and why
     Plan(PlanArgs),
+    /// Pin a playbook's images, packages, plugins and sub-workflows in playbook.lock
+    Lock(lock::LockArgs),
     /// Show a run's output from its start, follow it, and exit with its code; Ctrl-C only leaves
     Attach(OneRun),
     /// Stop a run as Ctrl-C would, and wait for its end
@@ -237,7 +239,10 @@ pub struct Input {
     /// Apply another policy file, in addition to the machine's and the user's
     #[arg(long, value_name = "FILE")]
     pub policy: Vec<PathBuf>,
-    /// Use only cached copies of remote plugins
+    /// Refuse any image, package, plugin or sub-workflow that is not pinned
+    #[arg(long)]
+    pub locked: bool,
+    /// Download nothing: use only the images, packages, plugins and sub-workflows that are cached
     #[arg(long)]
     pub offline: bool,
     /// Read FILE through an importer: the name of a bundled importer, or a .wasm file

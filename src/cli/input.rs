@@ -27,6 +27,7 @@ impl Input {
             vars: self.vars.clone(),
             profiles: self.profile.clone(),
             policies: self.policy.clone(),
+            locked: self.locked,
             offline: self.offline,
             no_docker: self.no_docker,
             importer: self.from.clone(),

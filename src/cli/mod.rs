@@ -15,6 +15,7 @@ mod import;
 mod input;
 mod keyboard;
 mod list;
+mod lock;
 mod nearest;
 mod parse;
 mod plan;
@@ -82,7 +83,9 @@ fn dispatch(mut args: Args) -> io::Result<Result<(), Stop>> {
     };
     let _guardian = match &args.command {
         None if handover.is_some() => Some(Guardian::start_without_streams()?),
-        None | Some(Command::Shell(_) | Command::Plugin(_)) => Some(Guardian::start()?),
+        None | Some(Command::Shell(_) | Command::Plugin(_) | Command::Lock(_)) => {
+            Some(Guardian::start()?)
+        }
         _ => {
             run = run.only_inspecting();
             None
@@ -110,6 +113,7 @@ fn dispatch(mut args: Args) -> io::Result<Result<(), Stop>> {
             Some(Command::Plugin(command)) => plugin::run(command, &driver, &console).await,
             Some(Command::Policy(command)) => policy::run(command, &driver, &console).await,
             Some(Command::Plan(args)) => plan::run(args, &driver, &console).await,
+            Some(Command::Lock(args)) => lock::run(args, &driver, &console).await,
             Some(Command::Runs(args)) => {
                 history::runs::run(args, &driver, &console).await.map_err(failed)
             }

@@ -54,6 +54,7 @@ async fn add_plugins(
         ..Options::default()
     };
     let planner = Planner { path, options: &options, driver };
+    let lock = planner.lock_file();
     let Composed { root, policy, .. } = planner.compose(problems).await?;
     // The schema is meant for a playbook that is being written, so its steps may have mistakes.
     let mut mistakes = Diagnostics::default();
@@ -61,7 +62,7 @@ async fn add_plugins(
     if declarations.iter().any(|declaration| declaration.source.is_none()) {
         problems.append(&mistakes);
     }
-    planner.lock_file().apply(&mut declarations, problems);
+    lock.apply(&mut declarations, problems);
     for declaration in &declarations {
         let Some((_, description)) = policy.fetch(declaration, problems).await else { continue };
         let plugin = &declaration.name;

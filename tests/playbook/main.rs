@@ -62,6 +62,7 @@ mod launcher_faults;
 mod launchers;
 mod library;
 mod lists;
+mod locking;
 mod manual;
 mod metrics;
 mod misconfiguration;

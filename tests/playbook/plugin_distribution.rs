@@ -216,7 +216,7 @@ fn a_lock_file_of_version_1_is_read_and_a_damaged_or_newer_lock_file_is_never_re
     project.write("policy.yml", pinned);
     project.run("p.yml --offline --policy policy.yml").code(1).err_has(&["not in the cache"]);
     for (text, message) in [
-        (stored.replace("version: 1", "version: 2"), "upgrade playbook"),
+        (stored.replace("version: 1", "version: 3"), "upgrade playbook"),
         (stored.replace("abab\"", "\""), "playbook.lock:5"),
         (format!("<<<<<<< HEAD\n{stored}"), "mend it"),
     ] {

@@ -4,7 +4,7 @@ use playbook_net::credentials;
 use playbook_protocol::{Container, Delivery, Failure, JobEvent, Outcome, Pull, Value};
 use playbook_system::channel::JobLink;
 
-use crate::api::{Engine, Image};
+use crate::api::{Engine, Image, WantedImage};
 use crate::container::Containers;
 use crate::deploy::{self, one_off};
 use crate::image::{build, naming, push, remove};
@@ -81,16 +81,18 @@ pub async fn pin_image(
     containers: &Containers,
     link: &JobLink,
 ) -> Result<Image, Failure> {
-    let Container { image: name, pull, platform, .. } = &*container;
+    let wanted = WantedImage::of(container);
     let image = match link
-        .unless_signalled(containers.built_images.fetch(name, engine, link))
+        .unless_signalled(containers.built_images.fetch(wanted.name, engine, link))
         .await?
     {
         Some(built) => built,
-        None => link.unless_signalled(engine.image(name, *pull, platform.as_deref(), link)).await?,
+        None => link.unless_signalled(engine.pinned_image(wanted, link)).await?,
     };
+    container.image = container.reference();
+    container.pin = None;
     // The name stays if it refers to the same image, since a name is readable in `docker ps`.
-    if engine.find(name, None).await?.is_none_or(|named| named.id != image.id) {
+    if engine.find(&container.image, None).await?.is_none_or(|named| named.id != image.id) {
         container.image.clone_from(&image.id);
     }
     container.pull = Pull::Never;

@@ -12,3 +12,4 @@ mod image;
 pub use api::Engine;
 pub use backend::DockerBackend;
 pub use container::{CacheStore, initialize_agent};
+pub use image::lookup::{ImageLookup, LocalImage};

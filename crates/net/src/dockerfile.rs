@@ -1,17 +1,61 @@
-//! A Dockerfile, read far enough to know which images it uses.
+//! A Dockerfile, read far enough to know which images it uses, and to pin them.
 
 use std::collections::{BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 
 use playbook_format::paths::locate;
 use playbook_format::yaml::read_text;
-use playbook_protocol::{Build, BuildSource, Failure};
+use playbook_protocol::{Build, BuildSource, Failure, ImagePin};
+
+use crate::image_name::ImageName;
 
 pub struct Dockerfile {
     pub text: String,
 }
 
+/// A place that names an image.
+struct Mention {
+    image: String,
+    /// The offset in the file at which the name ends. `None` if a build argument has the name.
+    end: Option<usize>,
+    /// False if only a later build needs the image, or if the name may be a stage's.
+    is_used: bool,
+}
+
+/// An instruction, joined into one line.
+#[derive(Default)]
+struct Instruction {
+    text: String,
+    /// For each of the joined lines, the offsets of its end in `text` and in the file.
+    line_ends: Vec<(usize, usize)>,
+}
+
+impl Instruction {
+    /// Appends `line`, which is a part of `file`.
+    fn push(&mut self, line: &str, file: &str) {
+        self.text += line;
+        self.line_ends.extend(end_of(line, file).map(|end| (self.text.len(), end)));
+    }
+
+    /// The offset in the file at which `part` of `text` ends.
+    fn end_in_file(&self, part: &str) -> Option<usize> {
+        let end = end_of(part, &self.text)?;
+        let line = self.line_ends.partition_point(|(in_text, _)| *in_text < end);
+        let (in_text, in_file) = self.line_ends.get(line)?;
+        Some(in_file - (in_text - end))
+    }
+}
+
+/// The offset at which `part` ends, if it is a slice of `whole`.
+fn end_of(part: &str, whole: &str) -> Option<usize> {
+    let start = part.as_ptr().addr().checked_sub(whole.as_ptr().addr())?;
+    Some(start + part.len()).filter(|end| *end <= whole.len())
+}
+
 impl Dockerfile {
+    /// The build argument that names BuildKit's frontend, in place of `# syntax=`.
+    pub const FRONTEND: &str = "BUILDKIT_SYNTAX";
+
     /// Whether the Dockerfile declares the build argument `argument`. In doubt, the result is true.
     pub fn declares(&self, argument: &str) -> bool {
         let mut is_continued = false;
@@ -56,34 +100,84 @@ impl Dockerfile {
         Ok(Self { text })
     }
 
-    /// The images that `build` uses, as far as they are known before the build starts.
-    pub fn bases(build: &Build) -> Vec<String> {
-        let dockerfile = Self::read(build, Self::path(build).as_deref());
-        dockerfile.map(|dockerfile| Vec::from_iter(dockerfile.images(build))).unwrap_or_default()
+    /// The Dockerfile of `build`, as far as it is known before the build starts.
+    pub fn foreseen(build: &Build) -> Option<Self> {
+        let is_dockerfile = |(source, place): &&(String, String)| {
+            let name = if place.is_empty() || place == "." || place == "./" {
+                source.rsplit('/').next().unwrap_or(source)
+            } else {
+                place.trim_start_matches("./")
+            };
+            matches!(build.source, BuildSource::Usual) && name == "Dockerfile"
+        };
+        let injected = build.inject.iter().rfind(is_dockerfile);
+        let path = injected.map(|(source, _)| locate(&build.folder, source));
+        Self::read(build, path.or_else(|| Self::path(build)).as_deref()).ok()
     }
 
-    /// Every image that the build runs or copies from. A name that cannot be expanded keeps its
-    /// `$`.
+    /// The images that `build` uses, as far as they are known before the build starts.
+    pub fn bases(build: &Build) -> Vec<String> {
+        Self::foreseen(build).into_iter().flat_map(|dockerfile| dockerfile.images(build)).collect()
+    }
+
+    /// The pin that the lock file has for the base `image` of `build`.
+    pub fn pin(build: &Build, image: &str) -> Option<ImagePin> {
+        let pin = build.pins.by_name.get(&ImageName::parse(image).to_string());
+        pin.copied().filter(|_| ImageName::can_move(image))
+    }
+
+    /// Every image that the build may run or copy from, for a policy to judge. A name that cannot be
+    /// expanded keeps its `$`.
     pub fn images(&self, build: &Build) -> BTreeSet<String> {
-        let given: HashMap<_, _> = build.args.iter().cloned().collect();
-        let frontends = self
-            .directive("syntax")
-            .into_iter()
-            .chain(given.get("BUILDKIT_SYNTAX").map(String::as_str));
-        let mut images: BTreeSet<_> =
-            frontends.filter_map(|text| text.split_whitespace().next()).map(Into::into).collect();
         // Older builders know no here-documents, so the file is parsed both ways, and neither way
         // can hide an image.
-        for has_heredocs in [false, true] {
-            let mut scanner = ImageScanner {
-                given: &given,
-                arguments: HashMap::new(),
-                stages: Vec::new(),
-                images: &mut images,
-            };
-            self.instructions(has_heredocs).iter().for_each(|line| scanner.scan(line));
+        let mentions = [false, true].into_iter().flat_map(|heredocs| self.scan(build, heredocs));
+        mentions.map(|mention| mention.image).collect()
+    }
+
+    /// The images that this build itself needs. Unlike `images`, the list has no guesses.
+    pub fn used_images(&self, build: &Build) -> BTreeSet<String> {
+        let used = self.scan(build, true).into_iter().filter(|mention| mention.is_used);
+        used.map(|mention| mention.image).collect()
+    }
+
+    /// Returns the Dockerfile with a digest after each image whose pin `is_chosen`. All lines stay
+    /// where they are.
+    #[must_use]
+    pub fn pinned(&self, build: &Build, is_chosen: impl Fn(&ImagePin) -> bool) -> Self {
+        let mut text = String::new();
+        let mut copied = 0;
+        for Mention { image, end, is_used } in self.scan(build, true) {
+            if let Some(end) = end.filter(|_| is_used) {
+                text += &self.text[copied..end];
+                text += &ImagePin::reference(Self::pin(build, &image).filter(&is_chosen), "");
+                copied = end;
+            }
         }
-        images
+        Self { text: text + &self.text[copied..] }
+    }
+
+    /// Lists the places that name an image, in the order of the file.
+    fn scan(&self, build: &Build, has_heredocs: bool) -> Vec<Mention> {
+        let given: HashMap<_, _> = build.args.iter().cloned().collect();
+        let written = self.directive("syntax").into_iter();
+        let frontends = written.chain(given.get(Self::FRONTEND).map(String::as_str));
+        let mut mentions = Vec::new();
+        for image in frontends.filter_map(|text| text.split_whitespace().next()) {
+            let end = end_of(image, &self.text);
+            mentions.push(Mention { image: image.into(), end, is_used: true });
+        }
+        let mut scanner =
+            ImageScanner { given: &given, arguments: HashMap::new(), stages: Vec::new() };
+        for instruction in self.instructions(has_heredocs) {
+            let words: Vec<_> = instruction.text.split_whitespace().collect();
+            for (word, image) in scanner.scan(&words) {
+                let is_trigger = words[0].eq_ignore_ascii_case("ONBUILD");
+                let is_used = !is_trigger && !scanner.may_be_stage(&image);
+                mentions.push(Mention { image, end: instruction.end_in_file(word), is_used });
+            }
+        }
+        mentions
     }
 
     /// The value of a comment such as `# syntax=...` among the first lines.
@@ -105,22 +199,21 @@ impl Dockerfile {
             .or(as_json)
     }
 
-    /// The instructions, each joined into one line.
-    fn instructions(&self, has_heredocs: bool) -> Vec<String> {
+    fn instructions(&self, has_heredocs: bool) -> Vec<Instruction> {
         let escape = if self.directive("escape") == Some("`") { '`' } else { '\\' };
         let mut instructions = Vec::new();
-        let mut current = String::new();
+        let mut current = Instruction::default();
         let mut lines = self.text.trim_start_matches('\u{FEFF}').lines();
         while let Some(line) = lines.next() {
             if line.trim().is_empty() || line.trim_start().starts_with('#') {
                 continue;
             }
             if let Some(start) = line.trim_end().strip_suffix(escape) {
-                current += start;
+                current.push(start, &self.text);
                 continue;
             }
-            current += line;
-            let words = current.split_whitespace().filter(|_| has_heredocs);
+            current.push(line, &self.text);
+            let words = current.text.split_whitespace().filter(|_| has_heredocs);
             for end in words
                 .filter_map(|word| word.trim_start_matches(char::is_numeric).strip_prefix("<<"))
             {
@@ -146,17 +239,16 @@ struct ImageScanner<'a> {
     arguments: HashMap<String, String>,
     /// The name of each stage in lower case. An unnamed stage has an empty name.
     stages: Vec<String>,
-    images: &'a mut BTreeSet<String>,
 }
 
 impl ImageScanner<'_> {
-    fn scan(&mut self, line: &str) {
-        let words: Vec<_> = line.split_whitespace().collect();
-        let Some((instruction, rest)) = words.split_first() else { return };
+    /// Returns each image that the instruction names, after the part of `words` that names it.
+    fn scan<'w>(&mut self, words: &[&'w str]) -> Vec<(&'w str, String)> {
+        let Some((instruction, rest)) = words.split_first() else { return Vec::new() };
         let (flags, rest) =
             rest.split_at(rest.iter().take_while(|word| word.starts_with("--")).count());
         match (instruction.to_uppercase().as_str(), rest) {
-            ("ONBUILD", _) => self.scan(&words[1..].join(" ")),
+            ("ONBUILD", _) => self.scan(&words[1..]),
             ("ARG", _) if self.stages.is_empty() => {
                 for word in shlex::split(&rest.join(" ")).unwrap_or_default() {
                     let (name, default) = word
@@ -166,35 +258,41 @@ impl ImageScanner<'_> {
                         self.given.get(name).cloned().or(default.map(|value| self.expand(value)));
                     self.arguments.extend(value.map(|value| (name.into(), value)));
                 }
+                Vec::new()
             }
-            ("FROM", [image] | [image, _, _])
+            ("FROM", [word] | [word, _, _])
                 if rest.get(1).is_none_or(|word| word.eq_ignore_ascii_case("as")) =>
             {
-                let image = self.expand(&image.replace(['"', '\''], ""));
-                if !self.stages.contains(&image) {
-                    self.images.insert(image);
-                }
+                let image = self.expand(&word.replace(['"', '\''], ""));
+                let found = (!self.stages.contains(&image)).then_some((*word, image));
                 self.stages.push(rest.get(2).unwrap_or(&"").to_lowercase());
+                Vec::from_iter(found)
             }
             _ => {
-                for flag in flags.iter().map(|flag| flag.replace(['"', '\'', '\\'], "")) {
-                    let options =
-                        flag.trim_start_matches("--").trim_start_matches("mount=").split(',');
-                    let sources = options
-                        .filter_map(|option| option.split_once('='))
-                        .filter(|(key, _)| key.eq_ignore_ascii_case("from"));
-                    let is_stage = |source: &str| {
-                        self.stages.contains(&source.to_lowercase())
-                            || source.parse::<usize>().is_ok_and(|index| index < self.stages.len())
-                    };
-                    self.images.extend(
-                        sources
-                            .filter(|(_, source)| !is_stage(source))
-                            .map(|(_, source)| source.into()),
-                    );
-                }
+                let options = flags.iter().flat_map(|flag| flag.split(','));
+                options.filter_map(|option| Some((option, self.source(option)?))).collect()
             }
         }
+    }
+
+    /// The image that an `option` such as `--from=IMAGE` names.
+    fn source(&self, option: &str) -> Option<String> {
+        let option = option.replace(['"', '\'', '\\'], "");
+        let (key, source) =
+            option.trim_start_matches("--").trim_start_matches("mount=").split_once('=')?;
+        let is_stage = self.stages.contains(&source.to_lowercase())
+            || source.parse::<usize>().is_ok_and(|index| index < self.stages.len());
+        (key.eq_ignore_ascii_case("from") && !is_stage).then(|| source.into())
+    }
+
+    /// Whether the builder's variables may turn `image` into the name of a stage, as in
+    /// `FROM build-$TARGETARCH`.
+    fn may_be_stage(&self, image: &str) -> bool {
+        let Some((start, _)) = image.split_once('$') else { return false };
+        let is_chosen_by_builder = !start.is_empty() || image.contains("TARGET");
+        is_chosen_by_builder
+            && !image.contains([':', '/'])
+            && self.stages.iter().any(|stage| !stage.is_empty() && stage.starts_with(start))
     }
 
     /// Expands `$NAME`, `${NAME}`, `${NAME:-DEFAULT}` and `${NAME:+OTHER}`.
@@ -251,5 +349,26 @@ mod tests {
             let images = Dockerfile { text: text.into() }.images(&build);
             assert_eq!(Vec::from_iter(images).join(" "), expected, "{text}");
         }
+    }
+
+    #[test]
+    fn a_pin_is_written_after_each_name_that_the_build_uses() {
+        let digest = playbook_protocol::Digest([0; 32]);
+        let pin = ImagePin::Registry { digest, of_platform: None, needs_tag: false };
+        let mut build = Build::default();
+        build.pins.by_name.insert("docker.io/library/a:latest".into(), pin);
+        for marked in [
+            "# syntax=a%\nFROM --platform=a a% AS b\nFROM b\nFROM other\nFROM a@sha256:1",
+            "\u{FEFF}ARG X=a\r\nFROM \\\r\n# a\r\n  $X%\\\r\n as a2\r\nFROM docker.io/a:latest%",
+            "FROM \"a\"%\nCOPY --from=a% a a\nRUN --mount=from=a%,target=/a  echo  a",
+            "FROM a% AS a\nFROM a\nCOPY --from=a x y",
+            "FROM a%\nRUN <<END\nFROM a\nEND\nONBUILD COPY --from=a x y",
+        ] {
+            let pinned = Dockerfile { text: marked.replace('%', "") }.pinned(&build, |_| true);
+            assert_eq!(pinned.text, marked.replace('%', &format!("@sha256:{digest}")));
+        }
+        let text = "FROM a AS b-amd64\nFROM b-$TARGETARCH\nFROM c:$TARGETARCH".into();
+        let used = Dockerfile { text }.used_images(&build);
+        assert_eq!(Vec::from_iter(used), ["a", "c:$TARGETARCH"]);
     }
 }

@@ -1,5 +1,7 @@
 //! The parts of an image's name.
 
+use playbook_protocol::{Digest, Failure};
+
 pub const DOCKER_HUB: &str = "docker.io";
 
 /// An image's name, split into its parts.
@@ -23,6 +25,19 @@ impl<'a> ImageName<'a> {
             _ => DOCKER_HUB,
         };
         Self { registry, repository, version: digest.unwrap_or(tag) }
+    }
+
+    /// Whether `image` may stand for another image tomorrow: it is not `scratch` or an id, and has
+    /// no digest.
+    pub fn can_move(image: &str) -> bool {
+        let is_id = Digest::parse(image.trim_start_matches("sha256:")).is_some();
+        image != "scratch" && !is_id && !image.contains('@')
+    }
+
+    /// The error of `--locked` for an image that has no pin. `command` pins the image.
+    pub fn unpinned(image: &str, command: &str) -> Failure {
+        Failure::invalid(format!("the image {image} is not pinned, and --locked is given"))
+            .hint(format!("to pin it, run `{command}`"))
     }
 
     /// The repository within its registry, as in `library/ubuntu`.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Resources;
+use crate::{ImagePin, Resources};
 
 /// A container as the playbook asks for it. The agent on the machine that starts the container
 /// resolves its paths, user and variables.
@@ -14,6 +14,7 @@ use crate::Resources;
 #[allow(clippy::struct_excessive_bools, reason = "each is a key of the format")]
 pub struct Container {
     pub image: String,
+    pub pin: Option<ImagePin>,
     pub pull: Pull,
     pub platform: Option<String>,
     /// The engine's address. `None` selects the default engine.
@@ -136,12 +137,14 @@ pub struct EngineSocket {
 }
 
 /// When to pull an image.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Pull {
     #[default]
     Missing,
     Always,
     Never,
+    /// Never, because of `--offline`.
+    Offline,
 }
 
 /// The user that a container's processes run as.
@@ -274,6 +277,11 @@ impl Device {
 }
 
 impl Container {
+    /// The image's name, with the digest that the lock file pins it to.
+    pub fn reference(&self) -> String {
+        ImagePin::reference(self.pin, &self.image)
+    }
+
     /// Yields the containers of the services, and then this container.
     pub fn with_services(&self) -> impl Iterator<Item = &Self> {
         self.services.iter().map(|service| &service.container).chain([self])

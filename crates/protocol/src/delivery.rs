@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Container, Pull, Service};
+use crate::{BasePins, Container, ImagePin, Pull, Service};
 
 /// A built-in action that works on an engine or a registry.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -42,6 +42,7 @@ pub struct Build {
     pub labels: Vec<(String, String)>,
     pub platform: Option<String>,
     pub pull: Pull,
+    pub pins: BasePins,
     pub secrets: Vec<(String, String)>,
     pub ssh_agent: bool,
     pub cache_from: Vec<String>,
@@ -102,6 +103,7 @@ pub struct Removal {
 pub struct Tag {
     pub host: Option<String>,
     pub image: String,
+    pub pin: Option<ImagePin>,
     pub pull: Pull,
     pub to: Vec<String>,
 }

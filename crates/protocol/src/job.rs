@@ -94,7 +94,7 @@ impl Action {
         }
     }
 
-    fn delivery_mut(&mut self) -> Option<&mut Delivery> {
+    pub fn delivery_mut(&mut self) -> Option<&mut Delivery> {
         match self {
             Self::Deliver(work) | Self::Query(Query::IdentifyDelivery { work }) => Some(work),
             _ => None,

@@ -14,6 +14,7 @@ mod file;
 pub mod frame;
 mod hop;
 mod http_server;
+mod image_pin;
 mod job;
 mod keep;
 mod message;
@@ -43,6 +44,7 @@ pub use failure::{Cause, Failure, Fault};
 pub use file::{Change, Contents, FileEdit, Occurrences};
 pub use hop::{Hop, HopKind, Launch, Slurm, Ssh, TaskNeeds};
 pub use http_server::HttpServer;
+pub use image_pin::{BasePins, ImagePin};
 pub use job::{
     Action, Background, ChownRequest, Function, Job, ProcessOptions, Stdin, TerminalSize,
 };

@@ -1,6 +1,5 @@
 //! `playbook plugin ...`
 
-mod changes;
 mod fetch;
 mod inspect;
 mod new;

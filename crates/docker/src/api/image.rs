@@ -61,6 +61,11 @@ impl Image {
         test.first().is_some_and(|kind| kind != "NONE")
     }
 
+    /// The image's names in the registries that it came from or went to, each with a digest.
+    pub fn repo_digests(&self) -> &[String] {
+        &self.inspected.repo_digests
+    }
+
     pub(super) fn layers(&self) -> &[String] {
         &self.inspected.root.layers
     }
@@ -120,6 +125,14 @@ impl Engine {
                     for_platform(platform)
                 ))
                 .hint("build or load the image first, or remove `pull: never`")
+                .cause(Cause::NoImage));
+            }
+            Pull::Offline => {
+                return Err(Failure::system(format!(
+                    "the image {name}{} is not on this machine, and --offline is given",
+                    for_platform(platform)
+                ))
+                .hint(format!("run `docker pull {name}` with a network first"))
                 .cause(Cause::NoImage));
             }
             _ if local == SCRATCH => self.create_scratch().await?,

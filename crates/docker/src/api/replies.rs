@@ -122,6 +122,7 @@ pub struct ListedContainer {
 #[serde(default, rename_all = "PascalCase")]
 pub struct ImageDetails {
     pub id: String,
+    pub repo_digests: Vec<String>,
     pub os: String,
     pub architecture: String,
     pub variant: String,

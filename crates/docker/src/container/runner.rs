@@ -17,7 +17,7 @@ use super::host::DockerHost;
 use super::network::lacks_host_network;
 use super::precreated::{PrecreatedContainer, Precreation};
 use super::session::ContainerSession;
-use crate::api::Engine;
+use crate::api::{Engine, WantedImage};
 
 const OWN_HOST_NETWORK: &str = "this engine is rootless or in a virtual machine, so `localhost` is not this machine: \
     to reach a server, make it one of the step's `services`";
@@ -200,9 +200,8 @@ impl Containers {
     ) -> Outcome {
         let engine = &host.engine;
         let mut ids = String::new();
-        for Container { image, pull, platform, .. } in container.with_services().collect::<Vec<_>>()
-        {
-            ids += &engine.image(image, *pull, platform.as_deref(), link).await?.id;
+        for container in container.with_services().collect::<Vec<_>>() {
+            ids += &engine.pinned_image(WantedImage::of(container), link).await?.id;
         }
         if let Some(commit) = commit
             && let Some(image) = engine.find(&commit.image, None).await?

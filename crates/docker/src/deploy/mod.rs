@@ -88,14 +88,15 @@ pub async fn identify(
             }
         }
         for container in deploy.containers() {
+            let reference = container.reference();
             identity += &match containers.built_images.id_of(&container.image) {
                 Some(id) => id,
-                None if container.pull == Pull::Always => link.run().id().into(),
-                None => engine
-                    .find(&container.image, None)
-                    .await?
-                    .map(|image| image.id)
-                    .unwrap_or_default(),
+                None if container.pull == Pull::Always && reference == container.image => {
+                    link.run().id().into()
+                }
+                None => {
+                    engine.find(&reference, None).await?.map(|image| image.id).unwrap_or_default()
+                }
             };
         }
     }

@@ -3,8 +3,8 @@
 use playbook_protocol::{Build, Digest, Failure, Level, Pull, Value};
 use playbook_system::channel::JobLink;
 
-use super::extract;
 use super::inputs::{BuildInputs, gather};
+use super::{bases, extract};
 use crate::api::{Engine, Image};
 use crate::built_ins::{Completion, mapping, while_responsive};
 use crate::container::Containers;
@@ -17,13 +17,8 @@ pub async fn run(
     let engine = &containers.engine(build.host.as_deref(), link).await?;
     let inputs = link.unless_signalled(gather(build, link)).await?;
     let stamp = stamp(build, &inputs);
-    let BuildInputs { payload, bases, archive, extract } = inputs;
-    for base in bases
-        .iter()
-        .filter(|base| build.pull == Pull::Never && *base != "scratch" && !base.contains('$'))
-    {
-        engine.image(base, Pull::Never, None, link).await?;
-    }
+    let BuildInputs { payload, bases, used, archive, extract } = inputs;
+    let build = &Box::pin(bases::provide(build, &used, &payload.dockerfile, engine, link)).await?;
     let id = match archive {
         Some(archive) => {
             while_responsive(engine, link, engine.import(&archive, build.platform.as_deref()))

@@ -5,21 +5,24 @@ use std::path::{Path, PathBuf};
 use playbook_format::paths::{locate, resolve};
 use playbook_format::pattern::{Ignore, Search};
 use playbook_net::dockerfile::Dockerfile;
-use playbook_protocol::{Build, BuildSource, Failure, Fault, Mount, MountReview};
+use playbook_protocol::{Build, BuildSource, Failure, Fault, ImagePin, Mount, MountReview};
 use playbook_system::channel::JobLink;
 use playbook_system::file_tree::check_writable;
 use playbook_system::folders::utf8;
 use playbook_system::run_context::RunContext;
 use playbook_system::sync::blocking;
 
+use super::bases;
 use crate::api::{BuildContext, BuildPayload};
 use crate::container::ssh_agent_socket;
 
 /// Everything that a build reads and writes, after the policies' review.
 pub struct BuildInputs {
     pub payload: BuildPayload,
-    /// The build's base images.
+    /// The build's base images that no digest in the lock file stands for.
     pub bases: Vec<String>,
+    /// The images that the build needs, as they are written.
+    pub used: Vec<String>,
     /// The tar file to import, in place of a build.
     pub archive: Option<PathBuf>,
     /// The paths in the image to extract, each with its destination on this machine.
@@ -87,12 +90,16 @@ pub async fn gather(build: &Build, link: &JobLink) -> Result<BuildInputs, Failur
         );
         return Err(Failure::invalid(message).hint("remove that line: a proxy needs none"));
     }
-    let bases = Vec::from_iter(dockerfile.images(build));
-    link.review(MountReview {
-        images: [&bases[..], &build.cache_from].concat(),
-        ..MountReview::default()
-    })
-    .await?;
+    bases::check(build, &dockerfile)?;
+    // An image that a policy allows only by its tag is judged by that, and then checked to have it.
+    let is_by_digest = |pin: &ImagePin| matches!(pin, ImagePin::Registry { needs_tag: false, .. });
+    let judged = dockerfile.pinned(build, is_by_digest).images(&bases::with_pinned_frontend(build));
+    let images = judged.into_iter().chain(build.cache_from.iter().cloned()).collect();
+    link.review(MountReview { images, ..MountReview::default() }).await?;
+    let used = Vec::from_iter(dockerfile.used_images(build));
+    let mut bases = Vec::from_iter(dockerfile.images(build));
+    bases.retain(|name| !matches!(Dockerfile::pin(build, name), Some(ImagePin::Registry { .. })));
+    let dockerfile = dockerfile.pinned(build, |_| true);
 
     let root = paths.only("/context");
     let rules = file.map(|file| file.with_added_extension("dockerignore"));
@@ -107,6 +114,7 @@ pub async fn gather(build: &Build, link: &JobLink) -> Result<BuildInputs, Failur
     Ok(BuildInputs {
         payload: BuildPayload { dockerfile, context, ssh_agent: paths.only("/ssh-agent") },
         bases,
+        used,
         archive: paths.only("/import"),
         extract: paths
             .under("/extract/")

@@ -3,7 +3,7 @@
 use playbook_protocol::{ContainerCommit, Failure, Level, Pull, Tag, Value};
 use playbook_system::channel::JobLink;
 
-use crate::api::{Engine, Image};
+use crate::api::{Engine, Image, WantedImage};
 use crate::built_ins::{Completion, mapping, while_responsive};
 use crate::container::Containers;
 
@@ -36,7 +36,8 @@ async fn source(
         return Ok(built);
     }
     containers.built_images.forget(&tag.image, engine);
-    engine.image(&tag.image, tag.pull, None, link).await
+    let wanted = WantedImage { name: &tag.image, pin: tag.pin, pull: tag.pull, platform: None };
+    engine.pinned_image(wanted, link).await
 }
 
 pub async fn save(

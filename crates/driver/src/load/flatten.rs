@@ -69,6 +69,7 @@ impl<'a> Flattener<'a> {
             volume_policies,
             admission,
             run_plugins,
+            lock: lock.clone(),
             is_complete,
         }
     }

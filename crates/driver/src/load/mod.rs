@@ -32,7 +32,7 @@ pub use compose::{Composer, Composition};
 pub use detect::is_playbook;
 pub use document::{Document, InputFile, ReadOutcome, StepExit};
 pub(crate) use facts::KnownFacts;
-pub use lock_file::{LockFile, Pins};
+pub use lock_file::{Claim, LockFile, LockMode, LockedImage, LockedPackages, PinId, Pins, Section};
 pub use outline::Outline;
 use playbook_format::context::{Context, Overrides};
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span, did_you_mean};
@@ -67,6 +67,7 @@ pub struct LoadedPlaybook {
     /// The playbook's own admission plugins.
     pub admission: Vec<Arc<LoadedPlugin>>,
     pub run_plugins: RunPlugins,
+    pub lock: LockFile,
     /// False if loading has reported errors, so that steps may be missing.
     pub is_complete: bool,
 }

@@ -191,7 +191,7 @@ impl Workflow {
             problems.push(
                 error
                     .fault(Fault::Refused)
-                    .help(format!("if you accept that, run `{}`", lock.command)),
+                    .help(format!("if you accept that, run `{}`", lock.fetch_command())),
             );
         }
     }

@@ -1,6 +1,7 @@
 //! Gets the text of remote sub-workflows, each by its pin.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use playbook_format::diagnostic::{Diagnostic, Diagnostics};
 use playbook_format::spec::{Address, Inclusion};
@@ -17,7 +18,7 @@ pub struct RemotePlaybooks<'a> {
     pub(super) lock: &'a LockFile,
     /// The lock file's pins, which are read on first use. The inner `None` stands for an error.
     #[expect(clippy::option_option, reason = "the error is reported once")]
-    pins: Option<Option<Pins>>,
+    pins: Option<Option<Arc<Pins>>>,
     /// `None` outside a fetch.
     updates: Option<UpdateChoice<'a>>,
     /// What has been downloaded or found in the cache, by address.
@@ -31,8 +32,6 @@ pub struct FoundPlaybook {
     pub old_pin: Option<Digest>,
     /// Whether the lock file must pin the address, since a step gives no digest for it.
     pub needs_lock_entry: bool,
-    /// The ids of the steps that rely on the lock file's pin.
-    pub ids: Vec<String>,
 }
 
 impl<'a> RemotePlaybooks<'a> {
@@ -72,7 +71,7 @@ impl<'a> RemotePlaybooks<'a> {
         if needs_lock_entry && pin.is_none() && self.updates.is_none() {
             if policy.allows_playbook(inclusion, address, None, problems) {
                 let failure = Failure::invalid(format!("{name} is not pinned, so it does not run"))
-                    .hint(format!("to pin it, run `{}`", self.lock.command));
+                    .hint(format!("to pin it, run `{}`", self.lock.fetch_command()));
                 problems.push(Diagnostic::from(failure).at(&inclusion.span));
             }
             return None;
@@ -83,12 +82,8 @@ impl<'a> RemotePlaybooks<'a> {
             problems.push(self.mismatch(inclusion, id.unwrap_or(&name), &name, [pin, digest]));
             return None;
         }
-        let first = FoundPlaybook { digest, old_pin, needs_lock_entry, ids: Vec::new() };
-        let found = self.found.entry(name).or_insert(first);
-        if needs_lock_entry {
-            let ids = std::mem::take(&mut found.ids);
-            *found = FoundPlaybook { digest, old_pin, needs_lock_entry, ids };
-            found.ids.extend(id.map(Into::into));
+        if needs_lock_entry || !self.found.contains_key(&name) {
+            self.found.insert(name, FoundPlaybook { digest, old_pin, needs_lock_entry });
         }
         Some(bytes)
     }
@@ -104,7 +99,9 @@ impl<'a> RemotePlaybooks<'a> {
         let name = shlex::try_quote(name).unwrap_or_default();
         let (span, fix) = match &inclusion.pin {
             Some((_, span)) => (span, "pin its digest instead".into()),
-            None => (&inclusion.span, format!("run `{} --update={name}`", self.lock.command)),
+            None => {
+                (&inclusion.span, format!("run `{} --update={name}`", self.lock.fetch_command()))
+            }
         };
         Diagnostic::error(span, format!("{address} is not the playbook that was pinned"))
             .fault(Fault::Refused)

@@ -112,6 +112,15 @@ struct CheckState {
 }
 
 impl CheckState {
+    fn at_start() -> Self {
+        let scope = CheckedScope {
+            branches: 1,
+            forks: vec![CheckedBranch::default()],
+            ..CheckedScope::default()
+        };
+        Self { scope, ..Self::default() }
+    }
+
     /// Records the secrets that `history` has seen one task ask for. `resolved` is `None` if the
     /// task is skipped.
     fn note_secrets(&mut self, history: &UnknownResults, resolved: Option<&ResolvedTask>) {
@@ -220,12 +229,7 @@ impl Plan {
             problems.push(Failure { hints: vec!["leave the flag out".into()], ..violation.into() });
             return Vec::new();
         }
-        let scope = CheckedScope {
-            branches: 1,
-            forks: vec![CheckedBranch::default()],
-            ..CheckedScope::default()
-        };
-        let mut state = CheckState { scope, ..CheckState::default() };
+        let mut state = CheckState::at_start();
         state.is_admission_broken = !self.policy.expect_admission(problems).await;
         self.check_level(None, &mut state, problems).await;
         if state.tasks > MAX_STEPS {
@@ -235,6 +239,12 @@ impl Plan {
             self.policy.expect_containers(problems).await;
         }
         state.secret_uses
+    }
+
+    /// Resolves the tasks as `check` does, but asks no admission plugin and reports nothing.
+    pub(super) async fn check_quietly(&self) {
+        let mut state = CheckState { is_admission_broken: true, ..CheckState::at_start() };
+        self.check_level(None, &mut state, &mut Diagnostics::default()).await;
     }
 
     /// Checks the steps of the top level or of a group. Stops at the step that passes the limit.
@@ -247,7 +257,7 @@ impl Plan {
         let level = self.level(group);
         let entered = state.scope.clone();
         let steps = self.siblings(level.steps.start..level.finally.end);
-        for step in steps.filter(|step| step.role == Role::Runs) {
+        for step in steps.filter(|step| self.pinning.visits(step)) {
             if level.finally.contains(&step.index()) {
                 // `finally` runs once, whatever has forked before it.
                 let scope = &mut state.scope;
@@ -346,6 +356,7 @@ impl Plan {
     ) -> Result<CheckedScope, Unresolved> {
         let group = history.step;
         let mut inner = CheckedScope { forks: Vec::new(), ..state.scope.clone() };
+        let limit = self.pinning.tasks_to_check(group).unwrap_or(MAX_CHECKED_TASKS);
         let mut checked = 0;
         for (number, branch) in state.scope.forks.iter().enumerate() {
             let (mut resolver, grid) =
@@ -354,7 +365,7 @@ impl Plan {
             if number == 0 {
                 inner.branches = inner.branches.saturating_mul(grid.planned());
             }
-            for index in 0..grid.len().max(1).min(MAX_CHECKED_TASKS - checked) {
+            for index in 0..grid.len().max(1).min(limit - checked) {
                 checked += 1;
                 let own = branch.give_item(&mut resolver, &grid, index);
                 let holds = resolver.condition().await?;
@@ -389,8 +400,11 @@ impl Plan {
         problems: &mut Diagnostics,
     ) -> Result<(), Unresolved> {
         let step = history.step;
+        let for_pins = self.pinning.tasks_to_check(step);
+        let limit = for_pins.unwrap_or(MAX_CHECKED_TASKS);
         // Most mistakes are the same in every branch, so the first branch stands for all.
         let differs = step.is_fork()
+            || for_pins.is_some()
             || step.group().is_some()
             || step.options().node.get("generates").is_some();
         let branches =
@@ -407,12 +421,16 @@ impl Plan {
                 state.tasks =
                     state.tasks.saturating_add(grid.planned().saturating_mul(state.scope.branches));
             }
-            for index in 0..grid.len().max(1).min(MAX_CHECKED_TASKS - checked) {
+            for index in 0..grid.len().max(1).min(limit - checked) {
                 checked += 1;
                 branch.give_item(&mut resolver, &grid, index);
-                let task = resolver.prepare().await?;
+                let task = self.pinning.tolerate(resolver.prepare().await)?;
                 state.note_secrets(history, task.as_ref());
                 let Some(task) = task else { continue };
+                self.check_pins(step, &task, problems);
+                if self.pinning.only_lists() && !step.sets_state() {
+                    continue;
+                }
                 if resolver.labels.is_empty() && !step.has_matrix() {
                     step.foresee_label(&task, self.run().mask());
                 }
@@ -441,7 +459,7 @@ impl Plan {
                         .map_err(|clash| Diagnostic::from(clash).at(at))?;
                 }
                 if let Some(Operation::Fork(fork)) = &task.operation {
-                    let count = fork.grid.len().max(1).min(MAX_CHECKED_TASKS - forks.len());
+                    let count = fork.grid.len().max(1).min(limit - forks.len());
                     forks.extend((0..count).map(|index| branch.forked(step, fork, index)));
                     if number == 0 {
                         state.scope.branches = state.scope.branches.saturating_mul(fork.grid.len());

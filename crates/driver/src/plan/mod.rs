@@ -19,6 +19,7 @@ mod missed_results;
 mod outputs;
 mod parameters;
 mod permission;
+mod pinning;
 mod resolved_task;
 mod resolver;
 mod run_plugins;
@@ -44,6 +45,7 @@ pub use built_in::Fork;
 pub use data_files::{DataFiles, StepFiles};
 pub use levels::Level;
 pub use outputs::{ClaimedOutputs, plain_paths};
+pub use pinning::{NeededImage, Needs};
 use playbook_format::context::{Context, Encodings, Layer, Overrides};
 use playbook_format::diagnostic::{Diagnostics, Source, Span};
 use playbook_format::expression::LargeValues;
@@ -58,6 +60,7 @@ pub use secret_use::SecretUse;
 pub use selection::{Role, Selection};
 pub use step::Step;
 
+use self::pinning::Pinning;
 use crate::load::{Composition, LoadedPlaybook, PrivatePath, RunPlugins, StepExit};
 use crate::policy::Policy;
 
@@ -76,6 +79,7 @@ pub struct Plan {
     pub policy: Arc<Policy>,
     pub mode: RunMode,
     pub files: DataFiles,
+    pinning: Pinning,
     large_values: LargeValues,
     encodings: Encodings,
     /// The pairs of indices for which `waits_for` has held.
@@ -163,6 +167,7 @@ impl Plan {
         }
         let mut plan = Self {
             path,
+            pinning: Pinning::new(loaded.lock, &steps, problems),
             steps,
             finally: loaded.finally,
             secrets: loaded.secrets,
@@ -191,6 +196,7 @@ impl Plan {
             plan.name_artifact_folders(problems);
             plan.assign_volume_policies(&loaded.volume_policies, problems).await;
             plan.assign_admission_plugins(&loaded.admission, problems).await;
+            Box::pin(plan.survey()).await;
             plan.secret_uses = plan.check(problems).await;
             Box::pin(plan.check_run_plugins(problems)).await;
         }

@@ -172,6 +172,7 @@ impl ResolvedTask {
         };
         job.set_folder(step.folder());
         self.withhold_secrets(&mut job, plan, step);
+        plan.apply_pins(&mut job, step);
         job
     }
 

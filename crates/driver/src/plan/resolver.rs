@@ -80,8 +80,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
     pub async fn condition(&self) -> Result<Option<bool>, Unresolved> {
         let mut context = self.layered(None)?;
         self.check_labels(&context)?;
-        let Some(when) = self.step.loaded.spec.when.as_ref().filter(|_| !self.plan.mode.shell)
-        else {
+        let Some(when) = self.when().filter(|_| !self.plan.mode.shell) else {
             return Ok(Some(true));
         };
         let has_transformers = !self.step.loaded.transformers.is_empty();
@@ -92,6 +91,10 @@ impl<H: RunHistory> TaskResolver<'_, H> {
         scope.has_unknown_state |= has_transformers && !self.transforms;
         let value = scope.resolve(|expander| expander.condition(when)).await?;
         Ok((!value.is_template()).then(|| holds(&value)))
+    }
+
+    fn when(&self) -> Option<&Node> {
+        self.step.loaded.spec.when.as_ref().filter(|_| !self.plan.pinning.is_surveying())
     }
 
     pub(super) fn scope<'c>(&'c self, context: &'c Context) -> Scope<'c, H> {
@@ -141,8 +144,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
         expander: &mut Expander,
         raw: &Context,
     ) -> Result<Option<ResolvedTask>, Unresolved> {
-        let when =
-            self.step.loaded.spec.when.as_ref().map(|when| expander.condition(when)).transpose()?;
+        let when = self.when().map(|when| expander.condition(when)).transpose()?;
         let is_shell = self.plan.mode.shell && !self.step.sets_state();
         if when.as_ref().is_some_and(|when| !holds(when)) && !is_shell {
             return Ok(None);

@@ -4,7 +4,7 @@ use playbook_format::context::json;
 use playbook_format::mask::Mask;
 use playbook_net::dockerfile::Dockerfile;
 use playbook_protocol::{
-    Action, Build, Container, Delivery, Failure, Gpus, Hop, HopKind, Job, Network, User,
+    Action, Build, Container, Delivery, Failure, Gpus, Hop, HopKind, ImagePin, Job, Network, User,
 };
 use serde_json::{Map, Value, json};
 
@@ -105,7 +105,7 @@ impl Candidate<'_> {
 
     fn images(&self, containers: &[(&Container, &'static str)]) -> Vec<Image> {
         let of_containers =
-            containers.iter().map(|(container, role)| (container.image.clone(), *role));
+            containers.iter().map(|(container, role)| (container.reference(), *role));
         let mut images: Vec<Image> = of_containers.collect();
         let mut add = |names: &[String], role| {
             images.extend(names.iter().map(|name| (name.clone(), role)));
@@ -125,7 +125,7 @@ impl Candidate<'_> {
                 add(&push.to, "output");
             }
             Some(Delivery::Tag(tag)) => {
-                add(one(&tag.image), "tag");
+                add(&[ImagePin::reference(tag.pin, &tag.image)], "tag");
                 add(&tag.to, "output");
             }
             Some(Delivery::Remove(removal)) => add(&removal.images, "remove"),
@@ -140,7 +140,10 @@ impl Candidate<'_> {
             Stage::Build(images) => {
                 images[..images.len().saturating_sub(build.cache_from.len())].to_vec()
             }
-            Stage::Check | Stage::Start => Dockerfile::bases(build),
+            Stage::Check | Stage::Start => {
+                let pinned = Dockerfile::foreseen(build).map(|file| file.pinned(build, |_| true));
+                pinned.into_iter().flat_map(|file| file.images(build)).collect()
+            }
         }
     }
 }
@@ -174,7 +177,7 @@ fn gpus(job: &Job, containers: &[(&Container, &str)]) -> u32 {
 
 fn describe(container: &Container) -> Value {
     json!({
-        "image": container.image,
+        "image": container.reference(),
         "user": match &container.user {
             User::Caller | User::Dynamic => "caller",
             User::Root => "root",

@@ -7,7 +7,7 @@ use playbook_format::pattern::glob_matches;
 use playbook_format::spec::{AllowList, Rules};
 use playbook_net::engine_address::{ssh_login, without_options};
 use playbook_net::image_name::ImageName;
-use playbook_protocol::{Container, DockerOptions, Gpus, Network, Port};
+use playbook_protocol::{Container, DockerOptions, Gpus, ImagePin, Network, Port};
 use playbook_system::run_context::RunContext;
 
 use super::users::NO_NEW_PRIVILEGES;
@@ -28,6 +28,14 @@ impl<'a> DockerChecker<'a> {
 
     pub fn image(&mut self, image: &str) {
         self.listed("image", image, self.rules.images.as_ref(), image_matches);
+    }
+
+    /// Checks an image that the lock file may pin. A pattern may match its digest or its tag.
+    /// `limit_pin` then sees to it that the tag has the digest.
+    pub fn pinned_image(&mut self, image: &str, pin: Option<ImagePin>) {
+        if !pin.is_some_and(|pin| lists_digest(self.rules, image, pin)) {
+            self.image(image);
+        }
     }
 
     /// Checks a name that an image is given or pushed under. `key` is where the playbook has it.
@@ -160,7 +168,7 @@ fn check(rules: &Rules, container: &Container, checker: &mut DockerChecker) {
     // have checks of their own.
     #[rustfmt::skip]
     let Container {
-        image, host, devices, network, gpus, options,
+        image, pin, host, devices, network, gpus, options,
         pull: _, platform: _, agent_binary: _, name: _, workspace: _, code: _, withheld: _,
         is_in_slurm_job: _, volumes: _, volumes_from: _, environment: _, user: _, ports: _,
         runtime: _, gui: _, ssh_agent: _, keep_entrypoint: _, reuse: _, services: _,
@@ -176,7 +184,7 @@ fn check(rules: &Rules, container: &Container, checker: &mut DockerChecker) {
         publish_all: _, tty: _, stdin_open: _,
     } = options;
 
-    checker.image(image);
+    checker.pinned_image(image, *pin);
     checker.host(host.as_deref());
     for capability in cap_add {
         checker.listed("cap_add", capability, rules.cap_add.as_ref(), |listed, added| {
@@ -212,9 +220,36 @@ fn check(rules: &Rules, container: &Container, checker: &mut DockerChecker) {
     }
 }
 
+/// Whether `rules` allow the image `name` by the digest that its tag had when it was pinned.
+fn lists_digest(rules: &Rules, name: &str, pin: ImagePin) -> bool {
+    let ImagePin::Registry { digest, .. } = pin else { return false };
+    lists(rules, &format!("{name}@sha256:{digest}"))
+}
+
+fn lists(rules: &Rules, image: &str) -> bool {
+    let matches = |list: &AllowList| list.patterns.iter().any(|glob| image_matches(glob, image));
+    rules.images.as_ref().is_none_or(matches)
+}
+
+/// Keeps the `pin` of the image `name` from leading to an image that `rules` do not allow. The
+/// lock file is the user's, so nothing shows that its digests belong to the tag or to each other.
+pub fn limit_pin(rules: &Rules, name: &str, pin: &mut ImagePin) {
+    let is_listed = lists_digest(rules, name, *pin);
+    let is_platform_listed = is_listed && lists(rules, &ImagePin::reference(Some(*pin), name));
+    if let ImagePin::Registry { of_platform, needs_tag, .. } = pin {
+        *of_platform = of_platform.filter(|_| is_platform_listed);
+        *needs_tag |= !is_listed;
+    }
+}
+
 /// Changes the container's defaults to satisfy `rules`, and removes the engine's socket if `rules`
 /// set any limit that the socket would bypass.
 pub fn apply_limits(rules: &Rules, container: &mut Container, run: &RunContext) {
+    let limit = |container: &mut Container| {
+        container.pin.iter_mut().for_each(|pin| limit_pin(rules, &container.image, pin));
+    };
+    limit(container);
+    container.services.iter_mut().for_each(|service| limit(&mut service.container));
     if rules.no_host_network.is_some() && container.network == Network::Usual {
         container.network = Network::Private;
     }

@@ -8,6 +8,21 @@ use playbook_protocol::{BuildSource, Delivery, Network};
 use super::containers::DockerChecker;
 use super::{Violation, containers};
 
+/// Applies `containers::limit_pin` to the pins of a build or a `sys_tag`.
+pub fn limit_pins(rules: &Rules, delivery: &mut Delivery) {
+    match delivery {
+        Delivery::Build(build) => {
+            for (name, pin) in &mut build.pins.by_name {
+                containers::limit_pin(rules, name, pin);
+            }
+        }
+        Delivery::Tag(tag) => {
+            tag.pin.iter_mut().for_each(|pin| containers::limit_pin(rules, &tag.image, pin));
+        }
+        _ => {}
+    }
+}
+
 pub fn violations(rules: &Rules, delivery: &Delivery) -> Vec<Violation> {
     let mut checker = DockerChecker::new(rules);
     match delivery {
@@ -20,10 +35,10 @@ pub fn violations(rules: &Rules, delivery: &Delivery) -> Vec<Violation> {
             checker.network(&build.network.clone().map_or(Network::Usual, Network::Named));
             if rules.images.is_some() {
                 // The agent has the images checked again, for the exact text that it builds.
-                Dockerfile::bases(build)
-                    .iter()
-                    .chain(&build.cache_from)
-                    .for_each(|image| checker.image(image));
+                for base in Dockerfile::bases(build) {
+                    checker.pinned_image(&base, Dockerfile::pin(build, &base));
+                }
+                build.cache_from.iter().for_each(|image| checker.image(image));
             }
         }
         // A push also renames the image, which must not turn a forbidden image into an allowed one.
@@ -64,7 +79,7 @@ pub fn violations(rules: &Rules, delivery: &Delivery) -> Vec<Violation> {
         }
         Delivery::Tag(tag) => {
             checker.host(tag.host.as_deref());
-            checker.image(&tag.image);
+            checker.pinned_image(&tag.image, tag.pin);
             tag.to.iter().for_each(|name| checker.new_name("to", name));
         }
         // A saved container may hold anything, so it counts as `scratch`.

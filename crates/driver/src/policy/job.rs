@@ -74,6 +74,9 @@ impl Policy {
         }
         for rules in &self.files {
             step_limits::apply(rules, &mut job);
+            if let Some(work) = job.action.delivery_mut() {
+                delivery::limit_pins(rules, work);
+            }
         }
         Ok(job)
     }

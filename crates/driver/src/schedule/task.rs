@@ -229,6 +229,9 @@ impl<'s> Scheduler<'s> {
             Err(ending) => return self.end(&task, &self.describe(&task, None), None, ending),
         };
         let info = self.describe(&task, Some(&resolved));
+        if let Err(refusal) = self.plan.require_pins(task.step, &resolved) {
+            return self.end(&task, &info, Some(&resolved), refusal.into());
+        }
         if self.plan.has_admission(task.step)
             && let Err(refusal) = Box::pin(self.admit(&task, &resolved)).await
         {

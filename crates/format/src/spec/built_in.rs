@@ -58,6 +58,12 @@ pub fn read_delivery(
     problems.fault().is_none().then_some(delivery)
 }
 
+/// Like `read_delivery`, for parameters that still have templates. An image's name that is not
+/// known yet is empty, and other such values keep the text of their templates.
+pub fn foresee_delivery(action: &str, parameters: &Node, getenv: Getenv) -> Delivery {
+    delivery::read(action, parameters, None, getenv, &mut Diagnostics::default())
+}
+
 /// Reads the parameters of `sys_file`, `sys_replace` or `sys_merge`. Returns `None` after an error,
 /// or while a parameter is still a template.
 pub fn file_edit(action: &str, parameters: &Node, problems: &mut Diagnostics) -> Option<FileEdit> {

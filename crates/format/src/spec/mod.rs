@@ -46,11 +46,11 @@ mod units;
 mod volume;
 
 pub use address::{Address, OciAddress};
-pub use built_in::{file_edit, pattern, read_delivery, read_http_server};
+pub use built_in::{file_edit, foresee_delivery, pattern, read_delivery, read_http_server};
 pub use built_in_table::{BuiltIn, BuiltInPlace};
 pub use case::{CallKind, Case};
 pub use delivery::public_part;
-pub use docker::flag;
+pub use docker::{flag, image_name};
 pub use env_file::EnvFile;
 pub use grant::read as read_grant;
 pub use grid::{Grid, exclusions};

@@ -3,7 +3,7 @@
 use base64::Engine as _;
 use base64::prelude::BASE64_STANDARD;
 use http_auth::ChallengeRef;
-use playbook_protocol::Failure;
+use playbook_protocol::{Cause, Failure};
 use playbook_system::run_context::RunContext;
 use serde::Deserialize;
 use tokio::sync::OnceCell;
@@ -73,7 +73,8 @@ impl Authenticator {
     /// found.
     pub fn refused(&self, message: &str) -> Failure {
         let registry = &self.registry;
-        Failure::system(message).hint(match self.credentials.get() {
+        // A registry also refuses to show a repository that does not exist.
+        Failure::system(message).cause(Cause::NoImage).hint(match self.credentials.get() {
             Some(Some(_)) => format!(
                 "your credentials do not allow it: check the name, or run `docker login {registry}`"
             ),

@@ -28,7 +28,9 @@ use super::ownership::{ChownHelper, Ownership};
 use super::sockets::{Sockets, ssh_agent_mount};
 use super::uploads::Uploads;
 use super::{OWN_FOLDER, engine_socket, links};
-use crate::api::{Capabilities, ContainerHandle, ContainerSpec, Image, Program, Resources};
+use crate::api::{
+    Capabilities, ContainerHandle, ContainerSpec, Image, Program, Resources, WantedImage,
+};
 
 /// Creates the containers of one step: its services, and then its own.
 pub struct ContainerBuilder<'a> {
@@ -140,7 +142,7 @@ impl<'a> ContainerBuilder<'a> {
         let sockets = Sockets::of(container, host.shares_files, link.run())?;
         let mounts = Mounts::resolve(container, host, sockets.mounts, &self.services).await?;
         let review = MountReview {
-            image: container.image.clone(),
+            image: container.reference(),
             user: identity
                 .ids
                 .as_ref()
@@ -152,12 +154,7 @@ impl<'a> ContainerBuilder<'a> {
             images: Vec::new(),
         };
         let allowed = link.unless_signalled(link.review(review)).await?;
-        let image = host.engine.image(
-            &container.image,
-            container.pull,
-            container.platform.as_deref(),
-            link,
-        );
+        let image = host.engine.pinned_image(WantedImage::of(container), link);
         let image = link.unless_signalled(image).await?;
         self.images += &image.id;
         let cdi = container

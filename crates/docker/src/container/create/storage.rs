@@ -7,7 +7,7 @@ use playbook_protocol::{Container, Failure, Mount, MountKind, Workspace};
 use playbook_system::folders::utf8;
 
 use super::ContainerBuilder;
-use crate::api::Image;
+use crate::api::{Image, WantedImage};
 use crate::container::create_request::readable_file;
 use crate::container::identity::Identity;
 use crate::container::mounts::{Mounts, PathMap, bind, prepare_source};
@@ -95,8 +95,7 @@ impl ContainerBuilder<'_> {
         let Self { host, link, .. } = *self;
         let owner = match step {
             Some(step) => {
-                let image =
-                    host.engine.image(&step.image, step.pull, step.platform.as_deref(), link);
+                let image = host.engine.pinned_image(WantedImage::of(step), link);
                 self.owner(&host.caller.identity(&step.user), &link.unless_signalled(image).await?)
                     .await?
             }

@@ -91,6 +91,7 @@ pub fn tag(node: &Node, host: Option<String>, problems: &mut Diagnostics) -> Tag
             .get("image")
             .and_then(|image| problems.ok(image_name(image)))
             .unwrap_or_default(),
+        pin: None,
         pull: node.get("pull").map_or(Pull::Never, |_| docker::pull(node)),
         to: values_of(node, "to").filter_map(|name| problems.ok(new_image_name(name))).collect(),
     }

@@ -1,0 +1,168 @@
+//! Joins a plan and its lock file: gives each job its pins, refuses under `--locked` what has none,
+//! and lists for `playbook lock` what needs one.
+
+mod images;
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashSet;
+use std::sync::Arc;
+
+pub use images::NeededImage;
+use playbook_format::diagnostic::{Diagnostic, Diagnostics};
+use playbook_format::expression::Unresolved;
+use playbook_format::spec::MAX_STEPS;
+use playbook_format::yaml::Node;
+use playbook_protocol::{Failure, HopKind, Job};
+
+use self::images::ImageUses;
+use super::{Plan, ResolvedTask, Role, Step};
+use crate::load::{LockFile, LockMode, Pins};
+
+pub(super) struct Pinning {
+    lock: LockFile,
+    pins: Arc<Pins>,
+    /// Whether the check is surveying: it then looks at the steps that this run leaves out too,
+    /// ignores `when`, and reports nothing.
+    is_surveying: Cell<bool>,
+    /// Whether the tasks of any one step may differ in what they need.
+    has_varying_needs: bool,
+    images: RefCell<ImageUses>,
+    /// The indices of the steps of which a task has been looked at.
+    seen: RefCell<HashSet<usize>>,
+}
+
+/// What a playbook needs pinned, apart from its plugins and sub-workflows.
+#[derive(Default)]
+pub struct Needs {
+    pub images: Vec<NeededImage>,
+    /// A warning for each thing that is known only in the run.
+    pub unknown: Vec<Diagnostic>,
+}
+
+impl Pinning {
+    /// Reads the lock file, unless no step has a use for it.
+    pub fn new(lock: LockFile, steps: &[Step], problems: &mut Diagnostics) -> Self {
+        let is_needed = steps.iter().any(Step::may_need_pins);
+        let pins = if is_needed { lock.read(problems) } else { None };
+        // After an error in the file, it would only mislead to report each pin as missing.
+        let lock = if is_needed && pins.is_none() { lock.in_mode(LockMode::Usual) } else { lock };
+        Self {
+            lock,
+            pins: pins.unwrap_or_default(),
+            is_surveying: Cell::new(false),
+            has_varying_needs: steps.iter().any(Step::has_varying_needs),
+            images: RefCell::default(),
+            seen: RefCell::default(),
+        }
+    }
+
+    fn is_active(&self) -> bool {
+        self.lock.mode != LockMode::Usual || !self.pins.images.is_empty()
+    }
+
+    pub fn is_surveying(&self) -> bool {
+        self.is_surveying.get()
+    }
+
+    /// Whether the check only wants to know what the tasks need, and not whether they may run.
+    pub fn only_lists(&self) -> bool {
+        self.is_surveying() || self.lock.mode == LockMode::Locking
+    }
+
+    /// Whether the check looks at `step`.
+    pub fn visits(&self, step: &Step) -> bool {
+        if self.is_surveying() {
+            step.is_group() || step.sets_state() || step.may_need_pins()
+        } else {
+            step.role == Role::Runs
+        }
+    }
+
+    /// How many tasks of `step` the check must look at, if its usual sample is not enough.
+    pub fn tasks_to_check(&self, step: &Step) -> Option<usize> {
+        let leads_to_others = step.is_group() || step.is_fork();
+        let varies =
+            if leads_to_others { self.has_varying_needs } else { step.has_varying_needs() };
+        (varies && self.lock.mode != LockMode::Usual).then_some(MAX_STEPS)
+    }
+
+    /// In a survey, a task that cannot be resolved must not hide the other tasks of its step.
+    pub fn tolerate<T>(
+        &self,
+        task: Result<Option<T>, Unresolved>,
+    ) -> Result<Option<T>, Unresolved> {
+        task.or_else(|why| if self.is_surveying() { Ok(None) } else { Err(why) })
+    }
+}
+
+impl Step {
+    fn may_need_pins(&self) -> bool {
+        self.may_use_images()
+    }
+
+    fn may_use_images(&self) -> bool {
+        let has_container = self.options().may_have_hop(HopKind::is_container);
+        self.loaded.is_delivery() || has_container && !self.loaded.runs_in_driver()
+    }
+
+    fn has_varying_needs(&self) -> bool {
+        let varies = |key| self.options().node.get(key).is_some_and(Node::has_templates);
+        self.may_need_pins() && (self.loaded.is_delivery() || varies("docker"))
+    }
+}
+
+impl Plan {
+    /// Looks at all steps before the check does. Only that shows which images the playbook makes in
+    /// a step that this run leaves out, and what a step needs whose `when` holds only elsewhere.
+    pub(super) async fn survey(&self) {
+        let pinning = &self.pinning;
+        let is_locking = pinning.lock.mode == LockMode::Locking;
+        if is_locking || pinning.is_active() && self.steps.iter().any(Step::may_make_images) {
+            pinning.is_surveying.set(true);
+            self.check_quietly().await;
+            pinning.is_surveying.set(false);
+        }
+    }
+
+    /// Notes what `task` needs and makes. Under `--locked`, reports what has no pin.
+    pub(super) fn check_pins(&self, step: &Step, task: &ResolvedTask, problems: &mut Diagnostics) {
+        if self.pinning.is_active() && step.may_need_pins() {
+            self.pinning.seen.borrow_mut().insert(step.index());
+            for refusal in self.check_images(step, task, false) {
+                problems.push(refusal);
+            }
+        }
+    }
+
+    /// Like `check_pins`, for a task that is about to start.
+    pub fn require_pins(&self, step: &Step, task: &ResolvedTask) -> Result<(), Failure> {
+        if !self.pinning.is_active() || !step.may_need_pins() {
+            return Ok(());
+        }
+        let Some(refusal) = self.check_images(step, task, true).into_iter().next() else {
+            return Ok(());
+        };
+        Err(Failure { hints: refusal.help, ..Failure::invalid(refusal.message) })
+    }
+
+    /// Gives `job` its pins, and under `--offline` forbids its downloads.
+    pub(super) fn apply_pins(&self, job: &mut Job, step: &Step) {
+        if self.pinning.is_active() || self.policy.is_offline() {
+            self.pin_images(job, step);
+        }
+    }
+
+    /// What the check has found, if the plan was made for `playbook lock`.
+    pub fn needs(&self) -> Needs {
+        let mut needs = Needs::default();
+        self.add_needed_images(&mut needs);
+        let seen = self.pinning.seen.borrow();
+        for step in self.steps.iter().filter(|step| step.may_need_pins()) {
+            if !seen.contains(&step.index()) {
+                let message = "what this step needs is known only in the run, so it is not pinned";
+                needs.unknown.push(Diagnostic::warning(step.span(), message));
+            }
+        }
+        needs
+    }
+}
