@@ -47,6 +47,7 @@ mod observing;
 mod options;
 mod planning;
 mod runnable;
+mod shared_cache;
 
 use std::io;
 use std::path::Path;
@@ -58,8 +59,8 @@ use playbook_agent::backends::slurm::SlurmBackend;
 use playbook_agent::backends::ssh::SshBackend;
 use playbook_docker::DockerBackend;
 pub use playbook_driver::schedule::{
-    EventKind, LogSettings, MaskedContext, RunEvent, RunInfo, Status, StepInfo, Stop, Summary,
-    TaskInfo, TaskRecord,
+    EventKind, LogSettings, MaskedContext, Restored, RunEvent, RunInfo, Status, StepInfo, Stop,
+    Summary, TaskInfo, TaskRecord,
 };
 pub use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span};
 pub use playbook_format::yaml::{Entry, Node};

@@ -70,6 +70,11 @@ pub struct Options {
     pub resume: bool,
     /// `--force`: whether steps run even if they are up to date. This excludes `resume`.
     pub force: bool,
+    /// `--cache`: the shared cache, as a folder or a URL such as `s3://BUCKET/PREFIX`, or `off`.
+    /// `None` stands for `PLAYBOOK_CACHE`.
+    pub cache: Option<String>,
+    /// `--cache-read-only`: whether tasks are only restored from the shared cache, and not stored.
+    pub cache_read_only: bool,
 
     /// The `playbook` command of this library's version, which becomes the agent in containers and
     /// on other machines. Without it, a step that needs Docker, SSH or Slurm fails. The binary is
@@ -93,7 +98,7 @@ impl Options {
     pub(crate) fn command_line(&self, playbook: &str) -> Vec<String> {
         let texts =
             |paths: &[PathBuf]| paths.iter().map(|path| path.display().to_string()).collect();
-        let with_values: [(_, Vec<_>); 11] = [
+        let with_values: [(_, Vec<_>); 12] = [
             ("--set", self.set.clone()),
             ("--vars", texts(&self.vars)),
             ("--profile", self.profiles.clone()),
@@ -102,6 +107,7 @@ impl Options {
             ("--step", self.steps.clone()),
             ("--tags", self.tags.clone()),
             ("--skip-tags", self.skip_tags.clone()),
+            ("--cache", self.cache.iter().cloned().collect()),
             ("--jobs", self.jobs.iter().map(ToString::to_string).collect()),
             ("--cpus", self.cpus.iter().map(ToString::to_string).collect()),
             ("--memory", self.memory.iter().map(|bytes| format!("{bytes}B")).collect()),
@@ -114,6 +120,7 @@ impl Options {
             ("--keep-going", self.keep_going),
             ("--resume", self.resume),
             ("--force", self.force),
+            ("--cache-read-only", self.cache_read_only),
             ("--", !last_words.is_empty()),
         ];
         let mut words = vec!["playbook".into()];

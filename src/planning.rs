@@ -15,7 +15,7 @@ use playbook_format::paths;
 use playbook_format::yaml::Node;
 
 use crate::observing::About;
-use crate::{Options, observing};
+use crate::{Options, observing, shared_cache};
 
 pub struct Planner<'a> {
     pub path: &'a Path,
@@ -97,6 +97,7 @@ impl Planner<'_> {
         if options.no_docker {
             mode.placement = Placement::NoDocker;
         }
+        problems.ok(shared_cache::choose(&mut mode, options, &policy));
         mode.source = Some(Arc::clone(&document.root.span.source));
         mode.variables.clone_from(&document.variables);
         mode.step_exit = if mode.shell { StepExit::Own } else { document.step_exit };

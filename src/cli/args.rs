@@ -10,7 +10,7 @@ use clap::{ArgAction, ColorChoice, Parser, Subcommand};
 use playbook_agent::AGENT_COMMAND;
 use playbook_format::spec;
 
-use super::{history, list, lock, plugin, policy, schema, targets};
+use super::{cache, history, list, lock, plugin, policy, schema, targets};
 use crate::Options;
 use crate::display::Verbosity;
 
@@ -75,6 +75,8 @@ pub enum Command {
     Why(history::why::Args),
     /// Remove the containers, networks and volumes of killed runs, and this folder's caches
     Clean(Clean),
+    /// Print the size of the shared cache, or prune it
+    Cache(cache::Args),
     /// Convert another tool's file to a playbook, and print it
     Import(Input),
     /// Work with plugins
@@ -187,6 +189,13 @@ pub struct SelectionArgs {
     /// Run steps even if they are up to date
     #[arg(long, conflicts_with = "resume")]
     force: bool,
+    /// Share results through a folder, or a URL such as `s3://BUCKET/PREFIX`; `off` uses none
+    /// [default: `$PLAYBOOK_CACHE`]
+    #[arg(long, value_name = "URL")]
+    pub cache: Option<String>,
+    /// Restore from the shared cache, and store nothing in it
+    #[arg(long)]
+    cache_read_only: bool,
 }
 
 impl SelectionArgs {
@@ -198,6 +207,8 @@ impl SelectionArgs {
             skip_tags: self.skip_tags.clone(),
             resume: self.resume,
             force: self.force,
+            cache: self.cache.clone(),
+            cache_read_only: self.cache_read_only,
             ..input.options()
         }
     }

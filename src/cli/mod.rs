@@ -4,6 +4,7 @@ mod agent;
 mod alias;
 mod args;
 mod attach;
+mod cache;
 mod check;
 mod clean;
 mod completion;
@@ -102,9 +103,10 @@ fn dispatch(mut args: Args) -> io::Result<Result<(), Stop>> {
             None if args.run.watch => {
                 return Box::pin(watch::run(&args.run, &driver, &console)).await;
             }
-            None => return run::run(&args.run, handover, &driver, &console).await,
+            None => return Box::pin(run::run(&args.run, handover, &driver, &console)).await,
             Some(Command::Shell(args)) => return run::shell(args, &driver, &console).await,
             Some(Command::Clean(args)) => clean::run(args, &driver, &console).await,
+            Some(Command::Cache(args)) => cache::run(args, &driver, &console).await,
             Some(Command::Attach(args)) => attach::run(&args.run, &driver, &console).await,
             Some(Command::Stop(args)) => stop::run(&args.run, &driver).await.map_err(failed),
             Some(Command::Check(input)) => check::run(input, &driver, &console).await,

@@ -4,11 +4,13 @@
 use std::env;
 use std::path::{Path, PathBuf};
 
+use playbook_cache::Address;
 use playbook_protocol::Failure;
 use playbook_system::run_context::RunContext;
 
 use super::args::Run;
 use super::nearest;
+use crate::shared_cache;
 
 #[derive(clap::Args)]
 #[command(
@@ -52,6 +54,12 @@ impl Targets {
         }
         if let Some(importer) = run.input.from.as_mut().filter(|from| here.join(from).is_file()) {
             *importer = here.join(&importer).to_string_lossy().into();
+        }
+        let cache = run.selection.cache.clone().or_else(|| context.var(shared_cache::VARIABLE));
+        if let Ok(Some(Address::Folder(cache))) =
+            Address::parse(&cache.unwrap_or_default(), "", &here)
+        {
+            run.selection.cache = Some(cache.to_string_lossy().into());
         }
         env::set_current_dir(folder).map_err(|error| {
             Failure::system(format!("cannot enter {}: {error}", folder.display()))

@@ -2,7 +2,9 @@
 //! docs/reference/events.md has the format, which only ever gains keys and types.
 
 use chrono::{DateTime, Local, SecondsFormat};
-use playbook_driver::schedule::{EventKind, RunEvent, RunInfo, Status, TaskInfo, TaskRecord};
+use playbook_driver::schedule::{
+    EventKind, Restored, RunEvent, RunInfo, Status, TaskInfo, TaskRecord,
+};
 use playbook_format::context::json;
 use playbook_format::diagnostic::{Diagnostic, Source, Span};
 use playbook_format::mask::Mask;
@@ -87,6 +89,8 @@ enum Event<'a> {
         refused: bool,
         #[serde(skip_serializing_if = "std::ops::Not::not")]
         tolerated: bool,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        restored: Option<&'a Restored>,
     },
     RunEnd {
         status: &'a str,
@@ -241,6 +245,7 @@ fn step_end<'a>(record: &'a TaskRecord, result: Option<&Node>) -> Event<'a> {
         peak_memory: record.peak_memory,
         refused: record.is_refused(),
         tolerated: record.status == Status::Tolerated,
+        restored: record.restored.as_deref(),
     }
 }
 

@@ -2,7 +2,7 @@
 
 use indexmap::IndexMap;
 use playbook_driver::plan::{Plan, Step};
-use playbook_driver::schedule::{Status, Summary, TaskInfo, TaskRecord};
+use playbook_driver::schedule::{Restored, Status, Summary, TaskInfo, TaskRecord};
 use playbook_format::diagnostic::count;
 
 use super::{Console, Verbosity, table};
@@ -138,6 +138,11 @@ impl<'a> Forecast<'a> {
 fn verdict(record: &TaskRecord, step: &Step, follows_changes: bool) -> (&'static str, String) {
     // Before the run, a path with an expression is missing from `sources`.
     let has_sources = step.options().node.get("sources").is_some();
+    if let Some(Restored { run, user, .. }) = record.restored.as_deref() {
+        let caveat =
+            if follows_changes { ", unless an earlier step changes its files" } else { "" };
+        return ("restore", format!("the cache has it from {user}'s run {run}{caveat}"));
+    }
     match record.status {
         Status::Planned if record.is_unsure => ("may run", record.reason.clone()),
         Status::Reused if follows_changes && has_sources => {

@@ -63,7 +63,11 @@ pub fn render(
     let counts = list_counts(counts.into_iter().chain([(summary.not_run, "not run")]));
     let counts = if counts.is_empty() { "No steps" } else { &counts };
     let bound = if was_killed(summary) { "at least " } else { "" };
-    let _ = writeln!(text, "{counts} in {bound}{}", duration(summary.took));
+    let restored = match summary.records.iter().filter(|it| it.restored.is_some()).count() {
+        0 => String::new(),
+        restored => format!(" ({restored} restored from the cache)"),
+    };
+    let _ = writeln!(text, "{counts} in {bound}{}{restored}", duration(summary.took));
     text
 }
 
@@ -91,7 +95,9 @@ fn step_rows(
         ([], _) if step.is_group => format!("{:MARGIN$}{title}\n", ""),
         ([], _) => format!("{}{title}\n", margin_of_not_run(stages, console)),
         ([record], _) if record.task.parameters.is_empty() => {
-            format!("{} {:>8}  {title}\n", painted(record.status, console), time_of(&[record]))
+            let status = painted(record.status, console);
+            let origin = if record.restored.is_some() { " (from the cache)" } else { "" };
+            format!("{status} {:>8}  {title}{origin}\n", time_of(&[record]))
         }
         (_, Some(tally)) if step.group.is_some() && !has_table => {
             let status =

@@ -48,6 +48,19 @@ fn id_of_successful_run(events: &[RunEvent]) -> &str {
 }
 
 #[test]
+fn the_options_name_a_shared_cache_and_a_record_says_what_was_restored() {
+    let project = Project::new("steps: [{run: cp p.yml out, sources: p.yml, generates: out}]");
+    let is_restored = |cache_read_only| {
+        project.shell("rm -f out");
+        let cache = Some("../shared".into());
+        let summary = start(&Options { cache, cache_read_only, ..options(&project, &[]) }).wait();
+        assert!(project.has("out"));
+        summary.records[0].restored.is_some()
+    };
+    assert_eq!([true, false, true].map(is_restored), [false, false, true]);
+}
+
+#[test]
 fn two_runs_at_once_keep_their_own_folders_secrets_ids_and_logs() {
     // Neither run can pass its first step until the other has reached its own.
     let playbook = indoc! {r#"

@@ -13,6 +13,7 @@ mod background;
 mod building;
 mod buildrunner;
 mod built_ins;
+mod cache;
 mod ci;
 mod command_line;
 mod committing;

@@ -19,6 +19,7 @@ const REPEATABLE_PAGES: &[&str] = &[
     "guides/python.md",
     "guides/sample-sheets.md",
     "guides/search.md",
+    "guides/shared-cache.md",
     "guides/task-runner.md",
     "guides/sub-workflows.md",
     "reference/built-ins.md",

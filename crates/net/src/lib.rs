@@ -1,7 +1,8 @@
-//! HTTP, OCI registries, their credentials, and the names of images.
+//! HTTP, buckets, OCI registries, their credentials, and the names of images.
 
 #![forbid(unsafe_code)]
 
+pub mod bucket;
 pub mod credentials;
 pub mod docker_config;
 pub mod dockerfile;

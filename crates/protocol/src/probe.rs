@@ -24,6 +24,17 @@ pub enum ProbeSubject {
     Variable(String),
     /// Every inherited variable.
     Variables,
+    /// What the interpreter of this name is, in a form that does not depend on its folder. An empty
+    /// name stands for the interpreter of a Python step.
+    Build(String),
+    /// The contents of the program that a command of this name starts.
+    Command(String),
+    /// The version of a distribution in any folder of `python`, which is named as in `Build`. An
+    /// empty `name` stands for all distributions.
+    Installed {
+        name: String,
+        python: String,
+    },
 }
 
 impl ProbeSubject {
@@ -37,6 +48,12 @@ impl ProbeSubject {
             ("file", path) => Self::File(path.into()),
             ("variable", name) => Self::Variable(name.into()),
             ("variables", _) => Self::Variables,
+            ("build", name) => Self::Build(name.into()),
+            ("command", name) => Self::Command(name.into()),
+            ("installed", rest) => {
+                let (name, python) = rest.split_once(" for ").unwrap_or((rest, ""));
+                Self::Installed { name: name.replace('*', ""), python: python.into() }
+            }
             _ => return None,
         })
     }
@@ -53,6 +70,14 @@ impl fmt::Display for ProbeSubject {
             Self::File(path) => write!(f, "file {}", path.display()),
             Self::Variable(name) => write!(f, "variable {name}"),
             Self::Variables => f.write_str("variables"),
+            Self::Build(name) if name.is_empty() => f.write_str("build"),
+            Self::Build(name) => write!(f, "build {name}"),
+            Self::Command(name) => write!(f, "command {name}"),
+            Self::Installed { name, python } => {
+                let name = if name.is_empty() { "*" } else { name };
+                let joint = if python.is_empty() { "" } else { " for " };
+                write!(f, "installed {name}{joint}{python}")
+            }
         }
     }
 }

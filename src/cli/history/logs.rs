@@ -41,7 +41,10 @@ pub async fn run(args: &Logs, driver: &DriverContext, console: &Console) -> Resu
                 continue;
             }
             match &event.kind {
-                EventKind::TaskEnd(end) if end.status == Status::Reused => {
+                // The record itself has the output of a restored task.
+                EventKind::TaskEnd(end)
+                    if end.status == Status::Reused && end.restored.is_none() =>
+                {
                     if let Some(origin) = replay.origin_of(end.task.id) {
                         reused.waiting.entry(origin.run.clone()).or_default().insert(origin.task);
                     } else {

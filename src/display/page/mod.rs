@@ -62,7 +62,9 @@ impl Page {
             && let Ok(history) = History::here(run)
             && let Ok(record) = history.find(run.id())
         {
-            stored::add_reused(&mut self.data, &history, &record.read());
+            let stored = record.read();
+            stored::add_reused(&mut self.data, &history, &stored);
+            stored::add_restored(&mut self.data, &record, &stored);
         }
         self.data.mask(run.mask());
         let data = self.data.into_json(&())?;

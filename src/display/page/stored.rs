@@ -1,6 +1,6 @@
 //! Reports of recorded runs, and what a report takes from the runs whose tasks it has reused.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
 use std::path::Path;
 
@@ -73,6 +73,17 @@ pub fn step_names(steps: &[StepInfo]) -> Vec<String> {
         if *count == 1 { name.clone() } else { format!("{name} ({count})") }
     });
     names.collect()
+}
+
+/// Gives each task that the run of `record` has restored its output and curves, which no event had.
+pub(super) fn add_restored(data: &mut RunData, record: &Record, run: &StoredRun) {
+    let ends = run.tasks.iter().filter_map(|task| task.end.as_ref());
+    let ids: HashSet<_> = ends.filter(|end| end.restored.is_some()).map(|end| end.task).collect();
+    if !ids.is_empty() {
+        for event in record.replay() {
+            data.read_details(&event, |task| ids.get(&task).copied());
+        }
+    }
 }
 
 /// Gives each reused task of `run` the context, output and curves of the task that made its result.

@@ -123,7 +123,15 @@ impl Project {
         ] {
             command.env_remove(name);
         }
+        // No test may use the developer's own cache or cloud account, or ask a metadata service.
+        for (name, _) in std::env::vars_os() {
+            let prefixes = ["PLAYBOOK_CACHE", "AWS_", "AZURE_", "GOOGLE_"];
+            if prefixes.iter().any(|prefix| name.to_string_lossy().starts_with(prefix)) {
+                command.env_remove(name);
+            }
+        }
         command
+            .env("AWS_EC2_METADATA_DISABLED", "true")
             .env("PLAYBOOK", self.binary())
             .env("XDG_CACHE_HOME", self.root.path().join("cache"))
             .env("XDG_CONFIG_HOME", self.root.path().join("config"))

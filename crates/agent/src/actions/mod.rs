@@ -14,6 +14,7 @@ mod oom;
 mod peak_memory;
 mod plugin;
 mod port;
+mod portable_probe;
 mod probe;
 mod process;
 mod process_env;

@@ -15,8 +15,8 @@ use playbook_system::run_context::RunContext;
 use sha2::{Digest as _, Sha256};
 
 use super::process_env::ProcessEnv;
-use super::python;
 use super::python::packages;
+use super::{portable_probe, python};
 
 /// The value of a file, a package or a variable that is not there.
 const ABSENT: &str = "none";
@@ -37,7 +37,7 @@ const VOLATILE: [&str; 3] = ["_", "OLDPWD", "SHLVL"];
 /// The current value of each subject, by the subject's text. Probing a subject may add others.
 pub type Findings = BTreeMap<String, String>;
 
-type HashFile<'a> = &'a dyn Fn(&Path) -> io::Result<Digest>;
+pub(super) type HashFile<'a> = &'a dyn Fn(&Path) -> io::Result<Digest>;
 
 /// Probes `subjects` for a job that runs on this machine.
 pub fn probe(
@@ -82,11 +82,7 @@ pub(super) fn look_up(subjects: &[ProbeSubject], env: &ProcessEnv, hash: HashFil
                 env.find(name, &env.cwd).map(|program| describe(&program, base))
             }
             ProbeSubject::Packages(name) => {
-                let program = if name.is_empty() {
-                    python::interpreter(env).ok()
-                } else {
-                    env.find(name, &env.cwd)
-                };
+                let program = interpreter(name, env);
                 for folder in program.iter().flat_map(|program| packages::folders_of(program)) {
                     let versions = installed
                         .entry(folder.clone())
@@ -116,6 +112,15 @@ pub(super) fn look_up(subjects: &[ProbeSubject], env: &ProcessEnv, hash: HashFil
             ProbeSubject::Variable(name) => {
                 env.variable(name).map(|value| digest_of_value(&value, base))
             }
+            ProbeSubject::Build(name) => {
+                interpreter(name, env).map(|program| portable_probe::build(&program, base, hash))
+            }
+            // The project's own programs count among the task's code.
+            ProbeSubject::Command(name) => (env.find(name, &env.cwd))
+                .filter(|program| !program.starts_with(base))
+                .and_then(|program| Some(hash(&program).ok()?.to_string())),
+            ProbeSubject::Installed { name, python } => interpreter(python, env)
+                .and_then(|program| portable_probe::installed(&program, name)),
             ProbeSubject::Variables => {
                 let names = env.inherited.names().map(String::from);
                 let counts = |name: &String| {
@@ -128,6 +133,11 @@ pub(super) fn look_up(subjects: &[ProbeSubject], env: &ProcessEnv, hash: HashFil
         findings.insert(name, value.unwrap_or_else(|| ABSENT.into()));
     }
     findings
+}
+
+/// The program of this name. An empty name stands for the interpreter of a Python step.
+fn interpreter(name: &str, env: &ProcessEnv) -> Option<PathBuf> {
+    if name.is_empty() { python::interpreter(env).ok() } else { env.find(name, &env.cwd) }
 }
 
 fn python_settings() -> impl Iterator<Item = ProbeSubject> {

@@ -68,6 +68,7 @@ impl TaskHead {
 impl TaskEnd {
     fn mask(&mut self, mask: &Mask) {
         mask_all(mask, [&mut self.reason, &mut self.provenance.images]);
+        mask_all(mask, self.restored.iter_mut().map(|restored| &mut restored.cache));
         for values in self.result.iter_mut().chain(&mut self.provenance.objective) {
             values.mask(mask);
         }

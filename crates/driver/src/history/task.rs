@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::line::microseconds;
 use super::{Json, Origin, PieceId};
-use crate::schedule::{Status, TaskInfo, TaskRecord};
+use crate::schedule::{Restored, Status, TaskInfo, TaskRecord};
 
 /// Turns a stored position into a span in the playbook as it was.
 pub type Locate<'a> = &'a dyn Fn(&Position) -> Span;
@@ -62,6 +62,8 @@ pub struct TaskEnd {
     pub printed: u64,
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub reason: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restored: Option<Box<Restored>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub result: Option<Json>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -185,6 +187,7 @@ impl TaskEnd {
             took,
             printed: 0,
             reason: String::new(),
+            restored: None,
             result: None,
             failure: None,
             exit_code: None,
@@ -203,6 +206,7 @@ impl TaskEnd {
         });
         Self {
             reason: record.reason.clone(),
+            restored: record.restored.clone(),
             result: record.result.as_ref().map(|result| Json::of(&result.to_value())),
             failure,
             exit_code: record.exit_code(),
@@ -224,6 +228,7 @@ impl TaskEnd {
             task,
             status: self.status,
             reason: self.reason,
+            restored: self.restored,
             is_unsure: false,
             result: self.result.as_ref().map(Json::node),
             failure,

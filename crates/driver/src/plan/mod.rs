@@ -118,6 +118,9 @@ pub struct RunMode {
     pub started_in: PathBuf,
     /// The playbook's own file, or what an importer has made of it.
     pub source: Option<Arc<Source>>,
+    /// The shared cache, which the policy has allowed.
+    pub cache: Option<playbook_cache::Cache>,
+    pub only_reads_cache: bool,
 }
 
 /// Where the steps that ask for a container run.

@@ -32,6 +32,8 @@ pub struct ResolvedTask {
     pub file_variables: Vec<(String, String)>,
     /// The plugin that submits the task to a scheduler.
     pub(super) launcher: Option<Plugin>,
+    /// Whether any of the task's expressions has used a secret.
+    pub uses_secret: bool,
     /// Whether all the task's values are known. False only during the check.
     pub is_known: bool,
     /// Whether the step's `when` is known to hold. False only during the check.

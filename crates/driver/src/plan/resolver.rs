@@ -239,6 +239,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
             values,
             file_variables: file_variables.unwrap_or_default(),
             launcher,
+            uses_secret: expander.has_met_secret,
             is_known,
             is_certain,
         }))

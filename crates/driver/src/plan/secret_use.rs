@@ -30,7 +30,7 @@ pub struct SecretUse {
 
 impl Plan {
     /// The resolved path of each secret's file.
-    pub(super) fn secret_files(&self) -> impl Iterator<Item = PathBuf> {
+    pub(crate) fn secret_files(&self) -> impl Iterator<Item = PathBuf> {
         self.secrets.iter().filter_map(|secret| match &secret.source {
             SecretSource::File(path, _) => Some(paths::locate(&secret.folder, path)),
             _ => None,

@@ -3,6 +3,7 @@
 
 mod admission;
 mod built_images;
+mod caches;
 mod candidate;
 mod ceiling;
 mod containers;

@@ -6,7 +6,9 @@ use std::path::{Path, PathBuf};
 
 use playbook_agent::actions::editable_folders;
 use playbook_format::pattern::glob_matches;
-use playbook_protocol::{Action, Container, Cpus, Digest, Function, Job, Plugin, ProbeSubject};
+use playbook_protocol::{
+    Action, Container, Cpus, Digest, Function, Job, Plugin, ProbeSubject, Usage,
+};
 
 use super::commands::Scan;
 use super::imports::Language;
@@ -32,11 +34,15 @@ pub struct Code {
     /// The files that the task is seen to write: the targets of redirections, and the compiled
     /// programs that it may build.
     pub written: HashSet<PathBuf>,
+    /// The files that the task is seen to append to.
+    pub appended: Vec<PathBuf>,
     /// The local modules that a Python function's file names, with their texts. A module's contents
     /// count only if the function turns out to load it.
     pub mentioned: BTreeMap<PathBuf, String>,
     /// The interpreters and variables that the code uses, on the machine where it runs.
     pub subjects: BTreeSet<ProbeSubject>,
+    /// The programs other than interpreters that the code starts. Only the shared cache counts them.
+    commands: BTreeSet<String>,
     /// The variables that the task's containers inherit from the machine that starts them.
     pub passed_variables: BTreeSet<ProbeSubject>,
     /// Whether the code names `$PLAYBOOK_CONTEXT`, and so may open that file without reading it.
@@ -109,9 +115,11 @@ impl Code {
                 .map_or_else(|error| error.kind().to_string(), |digest| digest.to_string());
             code.files.insert(path, digest + if is_executable { " x" } else { "" });
         }
+        code.commands = scan.found.commands;
         code.missing = scan.found.missing;
         code.written = scan.found.written;
-        code.written.extend(scan.found.appended.into_iter().chain(scan.found.compiled));
+        code.appended = scan.found.appended;
+        code.written.extend(code.appended.iter().cloned().chain(scan.found.compiled));
         code.maybe_made = scan.found.maybe_made;
         code.has_missing_files = scan.found.has_missing_files;
         code.names_context = scan.found.texts.iter().any(|text| text.contains("PLAYBOOK_CONTEXT"));
@@ -119,6 +127,24 @@ impl Code {
         code.passed_variables =
             passed_variables(job).into_iter().map(ProbeSubject::Variable).collect();
         code
+    }
+
+    /// The programs other than interpreters that a task with this code and this `usage` has started.
+    /// In a container they are its image's.
+    pub fn commands(
+        &self,
+        job: &Job,
+        usage: Option<&Usage>,
+        location: &TaskLocation,
+    ) -> Vec<ProbeSubject> {
+        if location.is_in_container() {
+            return Vec::new();
+        }
+        let mut scan = Scan::new(location, &job.process.variables);
+        for command in usage.iter().flat_map(|usage| &usage.commands) {
+            scan.script(command, &[]);
+        }
+        self.commands.union(&scan.found.commands).cloned().map(ProbeSubject::Command).collect()
     }
 
     pub fn items(&self, location: &TaskLocation) -> Items {

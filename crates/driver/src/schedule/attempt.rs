@@ -51,7 +51,8 @@ impl Scheduler<'_> {
             globs,
             &info.parameters,
         )?;
-        let mut pending = Box::pin(self.decide(task, info, resolved, &job)).await?;
+        let mut pending =
+            Box::pin(self.decide(task, info, resolved, &job, destination.as_deref())).await?;
         let reserved = self.reserve_resources(task, info, resolved, &job).await;
         // A machine that cannot be reached is left to the attempts, if there may be several.
         if resolved.options.retry.0 == 0 {
@@ -64,7 +65,8 @@ impl Scheduler<'_> {
             // The task's files may have changed meanwhile.
             pending.inputs = Box::pin(self.inputs(task, resolved, &job)).await?;
         }
-        let standing = Box::pin(self.standing_files(&pending.inputs)).await;
+        let standing = Box::pin(self.standing_files(&pending, &resolved.options, &job)).await;
+        task.is_transcribed.set(standing.upload.is_some());
         match Box::pin(self.attempts(
             task,
             info,
@@ -155,6 +157,8 @@ impl Scheduler<'_> {
                 self.check_outcome(outcome, info, resolved, report.artifacts.as_ref()).await
             };
             let has_succeeded = outcome.is_ok() && is_one_version.is_ok();
+            report.artifact_folders =
+                report.artifacts.as_ref().map(|it| it.folders.clone()).unwrap_or_default();
             let delivered = self
                 .deliver_artifacts(report.artifacts.take(), destination, has_succeeded, info)
                 .await;
@@ -283,7 +287,11 @@ impl Scheduler<'_> {
         }
         let start = || {
             let job = self.old_pythons.borrow().reroute(job.clone());
-            self.jobs.start(job, info, Some(&resolved.context))
+            let handle = self.jobs.start(job, info, Some(&resolved.context))?;
+            if task.is_transcribed.get() {
+                self.jobs.transcribe(handle.id);
+            }
+            Ok::<_, Failure>(handle)
         };
         let mut handle = start()?;
         let mut end = self.follow(task, info, resolved, job, &mut handle).await?;

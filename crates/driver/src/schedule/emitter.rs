@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
 use playbook_format::context::Context;
@@ -12,8 +12,8 @@ use playbook_format::yaml::Node;
 use playbook_protocol::{Level, Progress, Stream, Value};
 
 use super::{
-    EventKind, LogSettings, MaskedContext, Observer, RunEvent, RunInfo, StepInfo, Summary,
-    TaskInfo, TaskRecord,
+    EventKind, LogSettings, MaskedContext, Observer, Restored, RunEvent, RunInfo, StepInfo,
+    Summary, TaskInfo, TaskRecord,
 };
 use crate::plan::{Plan, Role};
 
@@ -129,6 +129,9 @@ impl<'a> Emitter<'a> {
         let record = Arc::new(TaskRecord {
             task: self.masked(&record.task),
             reason: self.text(&record.reason),
+            restored: record
+                .restored
+                .map(|it| Box::new(Restored { cache: self.text(&it.cache), ..*it })),
             failure: record.failure.as_ref().map(|failure| failure.masked(self.mask)),
             peak_memory: self.peaks.borrow_mut().remove(&record.task.id),
             ..record
@@ -160,6 +163,11 @@ impl<'a> Emitter<'a> {
             callee: optional(&task.callee),
             ..**task
         })
+    }
+
+    /// The time since the run started.
+    pub fn elapsed(&self) -> Duration {
+        self.began.elapsed()
     }
 
     fn text(&self, text: &str) -> String {

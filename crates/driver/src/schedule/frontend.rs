@@ -4,11 +4,12 @@ use std::future::{pending, ready};
 use std::path::Path;
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use futures_util::future::LocalBoxFuture;
 use playbook_protocol::{Input, Stdin};
 
-use super::{Interrupts, RunEvent, TaskInfo};
+use super::{Interrupts, RunEvent, TaskInfo, Transcript};
 use crate::store::{Declared, Items, Part, Success};
 
 /// The scheduler's interface to the user. The scheduler itself prints nothing and handles no
@@ -79,6 +80,8 @@ pub enum TaskNote<'a> {
     Images(&'a str),
     /// The last value of a search's objective in the metrics of a task whose result lacks it.
     Objective { name: &'a str, value: f64 },
+    /// The task is restored at `time` since the run's start. No event has its output or metrics.
+    Restored { time: Duration, transcript: &'a Transcript },
     /// The task has succeeded, now or in an earlier run. `read` gives the items of a large part.
     Success { success: &'a Success, is_reused: bool, read: &'a dyn Fn(&Part) -> Option<Arc<Items>> },
 }

@@ -1,11 +1,13 @@
 //! How a task waits for its job, and what it receives when the job ends.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use playbook_protocol::{Failure, JobId, Outcome, Usage, Value};
 use tokio::sync::mpsc;
 
 use super::artifacts::Collector;
+use super::transcript::Transcriber;
 
 /// What a job has reported apart from its outcome.
 #[derive(Default)]
@@ -18,6 +20,10 @@ pub struct JobReport {
     /// The job's stderr, if its output is captured rather than shown.
     pub stderr: Vec<u8>,
     pub artifacts: Option<Collector>,
+    /// The folders among the artifacts, which may be empty ones.
+    pub artifact_folders: Vec<PathBuf>,
+    /// The job's masked output and its metrics, if `Jobs::transcribe` has asked for them.
+    pub transcript: Transcriber,
 }
 
 /// How a job has ended.

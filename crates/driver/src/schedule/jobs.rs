@@ -22,6 +22,7 @@ use super::artifacts::Collector;
 use super::emitter::Emitter;
 use super::job_handle::{JobEnd, JobHandle, JobReport, JobUpdate};
 use super::metrics::MetricLines;
+use super::transcript::Transcriber;
 use super::{Frontend, TaskInfo};
 use crate::policy::Gate;
 
@@ -39,6 +40,7 @@ pub struct Jobs<'a> {
     masks: RefCell<HashMap<(JobId, bool), mask::Stream>>,
     /// The metrics of the running jobs that have written any.
     metrics: RefCell<HashMap<JobId, MetricLines<'a>>>,
+    transcripts: RefCell<HashMap<JobId, Transcriber>>,
     /// The strongest signal that the running jobs have been sent.
     signal: watch::Sender<Option<Signal>>,
     /// When the grace period ends, and the jobs are killed.
@@ -70,6 +72,7 @@ impl<'a> Jobs<'a> {
             owners: RefCell::default(),
             masks: RefCell::default(),
             metrics: RefCell::default(),
+            transcripts: RefCell::default(),
             signal: watch::Sender::new(None),
             kill_at: Cell::new(None),
         }
@@ -190,6 +193,11 @@ impl<'a> Jobs<'a> {
         }
     }
 
+    /// Makes a job that has just started report its output and its metrics at its end.
+    pub fn transcribe(&self, id: JobId) {
+        self.transcripts.borrow_mut().insert(id, Transcriber::default());
+    }
+
     pub fn is_running(&self, id: JobId) -> bool {
         self.active.borrow().contains_key(&id)
     }
@@ -296,11 +304,12 @@ impl<'a> Jobs<'a> {
                 let mask = masks.entry((job, stream == Stream::Stdout)).or_default();
                 mask.is_terminal =
                     active.is_some_and(|active| matches!(active.stdin, Stdin::Terminal(_)));
-                self.events.output(owner, stream, mask.pass(self.run.mask(), bytes, false));
+                self.output(job, owner, stream, mask.pass(self.run.mask(), bytes, false));
             }
             (event @ (JobEvent::Metrics(_) | JobEvent::MetricsCut), Some(active))
                 if !active.captures =>
             {
+                self.transcripts.borrow_mut().entry(job).and_modify(|it| it.add_metrics(&event));
                 if let Some(task) = owner {
                     let watcher = active.is_watched.then(|| active.updates.clone());
                     let start = || MetricLines::new(self.events, self.run.mask(), task, watcher);
@@ -357,7 +366,9 @@ impl<'a> Jobs<'a> {
                 if let Some(metrics) = self.metrics.borrow_mut().remove(&job) {
                     metrics.finish();
                 }
-                if let Some(ActiveJob { updates, report, .. }) = active.remove(&job) {
+                if let Some(ActiveJob { updates, mut report, .. }) = active.remove(&job) {
+                    report.transcript =
+                        self.transcripts.borrow_mut().remove(&job).unwrap_or_default();
                     let is_whole = report.stdout.len() <= MAX_CAPTURED;
                     let outcome = if is_whole {
                         outcome
@@ -371,12 +382,19 @@ impl<'a> Jobs<'a> {
         }
     }
 
+    fn output(&self, job: JobId, owner: Option<Arc<TaskInfo>>, stream: Stream, masked: Bytes) {
+        if let Some(transcript) = self.transcripts.borrow_mut().get_mut(&job) {
+            transcript.add_output(stream, &masked);
+        }
+        self.events.output(owner, stream, masked);
+    }
+
     fn flush_output(&self, job: JobId) {
         for stream in [Stream::Stdout, Stream::Stderr] {
             if let Some(mut mask) = self.masks.borrow_mut().remove(&(job, stream == Stream::Stdout))
             {
                 let owner = self.owners.borrow()[job.0].clone();
-                self.events.output(owner, stream, mask.pass(self.run.mask(), Bytes::new(), true));
+                self.output(job, owner, stream, mask.pass(self.run.mask(), Bytes::new(), true));
             }
         }
     }

@@ -104,7 +104,7 @@ impl<'a> MetricLines<'a> {
 }
 
 /// Returns the line's mapping, `None` for a blank line, or why the line is wrong.
-fn parse(line: &[u8]) -> Result<Option<Value>, String> {
+pub fn parse(line: &[u8]) -> Result<Option<Value>, String> {
     if line.len() > MAX_LINE_BYTES {
         return Err(format!("it is longer than {} MiB", MAX_LINE_BYTES >> 20));
     }

@@ -32,6 +32,7 @@ mod summary;
 mod sweeps;
 mod task;
 mod task_info;
+mod transcript;
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::{BTreeSet, HashMap, HashSet};
@@ -61,7 +62,8 @@ use self::queue::Lane;
 pub use self::secrets::Secrets;
 pub use self::summary::{Stop, Summary};
 use self::sweeps::Sweeps;
-pub use self::task_info::{Status, TaskInfo, TaskRecord};
+pub use self::task_info::{Restored, Status, TaskInfo, TaskRecord};
+pub use self::transcript::Transcript;
 use crate::plan::{ClaimedOutputs, Plan, Role, Step};
 use crate::policy::Gate;
 use crate::reuse::{FolderIndex, ListingCache, ValueDigests};
@@ -103,6 +105,7 @@ struct Scheduler<'a> {
     journal: RefCell<Journal>,
     digests: Arc<DigestCache>,
     values: ValueDigests,
+    sharing: reuse::Sharing,
     listings: Rc<ListingCache>,
     folders: Arc<FolderIndex>,
     /// The successes that a renamed step may adopt, by item. They are collected on first use.
@@ -183,6 +186,7 @@ pub async fn run(
         digests: Arc::new(DigestCache::new(journal.digests_path())),
         journal: journal.into(),
         values: ValueDigests::new(plan.run().mask()),
+        sharing: reuse::Sharing::default(),
         listings: Rc::default(),
         folders: Arc::default(),
         orphans: RefCell::default(),

@@ -78,7 +78,9 @@ impl Scheduler<'_> {
         // Without `--resume`, a step with no `sources` runs whatever its inputs turn out to be.
         let may_be_reused = (options.tracks_files() || self.options.resume) && !self.options.force;
         record.is_unsure = matches!(ending, Ending::Unsure(_)) && may_be_reused;
-        let is_planned = matches!(ending, Ending::Planned(_) | Ending::Unsure(_));
+        record.restored = task.restored.take().filter(|_| matches!(ending, Ending::Returned(..)));
+        let is_planned = matches!(ending, Ending::Planned(_) | Ending::Unsure(_))
+            || self.options.dry && record.restored.is_some();
         self.plan.files.task_ended(task.step.number, is_planned);
         let mut stops_item = false;
         let finished = match ending {
@@ -190,6 +192,7 @@ impl TaskRecord {
             task: Arc::clone(info),
             status: Status::Ok,
             reason: String::new(),
+            restored: None,
             is_unsure: false,
             result: None,
             failure: None,

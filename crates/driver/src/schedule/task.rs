@@ -17,7 +17,7 @@ use super::queue::TaskId;
 use super::resources::Waits;
 use super::reuse::Fingerprint;
 use super::search::{Point, Trial};
-use super::{Scheduler, TaskInfo};
+use super::{Restored, Scheduler, TaskInfo};
 use crate::load::Arguments;
 use crate::plan::{Fork, Operation, ResolvedTask, Role, Step, TaskResolver};
 use crate::policy::Stage;
@@ -90,6 +90,9 @@ pub struct Task<'a> {
     pub waits: Waits,
     /// The task's fingerprint, which is set once the task has a key.
     pub fingerprint: Cell<Option<Fingerprint>>,
+    /// Whether the task's output is kept for the shared cache.
+    pub is_transcribed: Cell<bool>,
+    pub restored: Cell<Option<Box<Restored>>>,
 }
 
 /// How a task has ended.
@@ -149,6 +152,8 @@ impl<'a> Task<'a> {
             began: Instant::now(),
             waits: Waits::default(),
             fingerprint: Cell::new(None),
+            is_transcribed: Cell::new(false),
+            restored: Cell::new(None),
         }
     }
 

@@ -48,6 +48,8 @@ pub struct TaskRecord {
     pub status: Status,
     /// Why the task was skipped, reused or pruned, or would run.
     pub reason: String,
+    /// For a reused task, the shared cache that it came from. In a dry run, it would come from there.
+    pub restored: Option<Box<Restored>>,
     /// In a dry run: whether only a real run can tell if the task runs.
     pub is_unsure: bool,
     /// The task's result, with secrets masked.
@@ -60,6 +62,19 @@ pub struct TaskRecord {
     pub peak_memory: Option<u64>,
     /// The task's context, which is kept only in a dry run.
     pub context: Option<Context>,
+}
+
+/// Where the files and the result of a restored task have come from.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Restored {
+    /// The shared cache's address.
+    pub cache: String,
+    /// The id of the run that did the work.
+    pub run: String,
+    /// The user who started that run.
+    pub user: String,
+    /// The machine where that run was started.
+    pub host: String,
 }
 
 /// The outcome of a task.

@@ -8,7 +8,7 @@ use playbook_protocol::Digest;
 use serde::{Deserialize, Serialize};
 
 /// A change to what any part means needs a new version.
-const VERSION: u32 = 2;
+pub const VERSION: u32 = 2;
 
 /// A part with more items is stored in a file of its own, which is read only when it is needed.
 const MAX_INLINE: usize = 16;
@@ -140,6 +140,6 @@ impl PartialEq for ExternalPart {
     }
 }
 
-pub(super) fn digest_of_json(value: &impl Serialize) -> Digest {
+pub fn digest_of_json(value: &impl Serialize) -> Digest {
     Digest::of(&serde_json::to_vec(value).unwrap_or_default())
 }

@@ -15,7 +15,9 @@ use serde::Serialize;
 
 pub use self::digests::{DigestCache, FileStat, is_trusted};
 pub use self::journal::{Journal, StoredTrial, TrialFile, TrialStatus};
-pub use self::key::{Declared, Items, Observed, Part, TaskKey};
+pub use self::key::{
+    Declared, Items, Observed, Part, TaskKey, VERSION as KEY_VERSION, digest_of_json,
+};
 pub use self::salt::{Salt, is_digest};
 pub use self::success::{Origin, StoredOutputs, StoredResult, Success, TaskIdentity};
 

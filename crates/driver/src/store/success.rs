@@ -41,6 +41,9 @@ pub struct Success {
     /// history reads this part, whose values are empty.
     #[serde(default, skip_serializing_if = "Part::is_empty")]
     pub untouched: Part,
+    /// Whether the attempt has removed generated files that were there, and left none as it was.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_cleared: bool,
     #[serde(flatten)]
     pub result: StoredResult,
     /// Where the history has the attempt. `None` if a playbook without a history made it.
@@ -67,11 +70,18 @@ pub struct StoredOutputs {
     pub images: String,
 }
 
+impl StoredOutputs {
+    /// The fingerprint of a task that has made these outputs and `result`.
+    pub fn fingerprint(&self, result: &StoredResult) -> Digest {
+        digest_of_json(&(self, result))
+    }
+}
+
 impl Success {
     /// The digest that goes into the task keys of this task's dependents.
     pub fn fingerprint(&self) -> Digest {
         match &self.outputs {
-            Some(outputs) => digest_of_json(&(outputs, &self.result)),
+            Some(outputs) => outputs.fingerprint(&self.result),
             None if self.written.is_empty() => {
                 digest_of_json(&(self.key.digest().to_string(), &self.result))
             }

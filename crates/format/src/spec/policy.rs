@@ -20,6 +20,7 @@ const POLICY: Shape = Record(&[&[
     field("steps", STEPS),
     field("docker", DOCKER),
     field("remote_hosts", TEXTS),
+    field("caches", TEXTS),
     field("host_steps", Flag),
 ]]);
 
@@ -67,6 +68,8 @@ pub struct Rules {
     pub push: Option<AllowList>,
     pub step_limits: Vec<StepLimit>,
     pub remote_hosts: Option<AllowList>,
+    /// Globs over the addresses of shared caches, which are URLs or absolute paths.
+    pub caches: Option<AllowList>,
     /// The span of `docker.privileged: false`, if the policy has that rule.
     pub no_privileges: Option<Span>,
     /// The span of `docker.host_network: false`, or of the `docker.ports` that implies it.
@@ -119,6 +122,7 @@ impl Rules {
             cap_add: allowed(docker, "cap_add", |item| docker_options::capability(&text(item))),
             hosts: allowed(docker, "hosts", text),
             remote_hosts: allowed(Some(root), "remote_hosts", text),
+            caches: allowed(Some(root), "caches", address_glob),
             no_privileges: forbidden(docker, "privileged"),
             ports,
             no_host_network,
@@ -191,7 +195,17 @@ fn source_glob(item: &Node, problems: &mut Diagnostics) -> String {
     if glob.starts_with("sha256:") {
         let digest = problems.ok(plugin::digest(&glob, &item.span));
         digest.map(|digest| format!("sha256:{digest}")).unwrap_or_default()
-    } else if glob == "*" || glob.starts_with("bundled:") || glob.contains("://") {
+    } else if glob.starts_with("bundled:") {
+        glob
+    } else {
+        address_glob(item)
+    }
+}
+
+/// Normalizes a pattern over URLs and paths. A path starts from the policy's folder.
+fn address_glob(item: &Node) -> String {
+    let glob = text(item);
+    if glob == "*" || glob.contains("://") {
         glob
     } else {
         paths::locate(&item.span.source.folder, &glob).display().to_string()

@@ -118,7 +118,8 @@ impl Request {
         Ok(())
     }
 
-    async fn send_once(&self) -> io::Result<Response> {
+    /// Sends the request, and returns whatever the server answers.
+    pub(crate) async fn send_once(&self) -> io::Result<Response> {
         let url = &self.url;
         if url.scheme() != "https"
             && (url.scheme() != "http" || !self.allows_plain_http && !is_loopback(url))

@@ -107,7 +107,10 @@ impl Task {
             parameters: task.head.parameters.clone(),
             result: end.and_then(|end| end.result.clone()),
             objective: end.and_then(|end| end.provenance.objective.clone()),
-            made_by: end.and_then(|end| Some(end.provenance.made_by.as_ref()?.run.clone())),
+            made_by: end.and_then(|end| {
+                let restored = end.restored.as_ref().map(|restored| &restored.run);
+                end.provenance.made_by.as_ref().map(|origin| &origin.run).or(restored).cloned()
+            }),
         }
     }
 }

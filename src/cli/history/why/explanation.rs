@@ -9,7 +9,7 @@ use indexmap::{IndexMap, IndexSet};
 use playbook_driver::history::{
     History, Json, Overview, Provenance, StoredRun, StoredTask, TaskEnd,
 };
-use playbook_driver::schedule::Status;
+use playbook_driver::schedule::{Restored, Status};
 use playbook_format::diagnostic::{escape_controls, shorten};
 use playbook_protocol::{Failure, ProbeSubject};
 
@@ -246,6 +246,11 @@ fn code_files(run: &StoredRun, known: &Provenance) -> IndexMap<String, String> {
 }
 
 fn remark(end: &TaskEnd) -> String {
+    if let Some(Restored { cache, run, user, host }) = end.restored.as_deref() {
+        return format!(
+            ", which restored the work of the run {run} ({user} on {host}) from {cache}"
+        );
+    }
     match end.status {
         Status::Ok => String::new(),
         Status::Reused => ", which reused the work of a run that is not recorded".into(),

@@ -16,11 +16,11 @@ type Owners = HashMap<String, BTreeSet<String>>;
 
 /// An installed distribution.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Distribution {
-    name: String,
-    version: String,
+pub struct Distribution {
+    pub name: String,
+    pub version: String,
     /// The `.dist-info` or `.egg-info` folder.
-    metadata: PathBuf,
+    pub metadata: PathBuf,
 }
 
 /// The `site-packages` that holds `file`, and the name of the top-level entry that it belongs to.
@@ -74,7 +74,7 @@ fn stem(path: &str) -> &str {
 }
 
 /// The distributions in `folder`, sorted.
-fn distributions(folder: &Path) -> Vec<Distribution> {
+pub fn distributions(folder: &Path) -> Vec<Distribution> {
     let describe = |entry: fs::DirEntry| {
         let file = entry.file_name().into_string().ok()?;
         let stem = file.strip_suffix(".dist-info").or(file.strip_suffix(".egg-info"))?;

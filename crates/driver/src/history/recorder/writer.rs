@@ -5,8 +5,9 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use playbook_format::diagnostic::Source;
-use playbook_protocol::{ProbeSubject, Value};
+use playbook_protocol::{ProbeSubject, Stream, Value};
 use playbook_system::run_context::RunContext;
 
 use super::contexts::Contexts;
@@ -123,12 +124,7 @@ impl Writer {
             EventKind::Output { bytes, .. } if bytes.is_empty() => return Ok(()),
             EventKind::Output { task, stream, bytes } => {
                 let task = task.as_ref().map_or(0, |task| self.describe(task));
-                let range = self.output.count(task, bytes.len());
-                self.file.flush()?;
-                let lines = self.file.lines;
-                let frame =
-                    Frame { lines, time, task, stream: *stream, range, bytes: bytes.clone() };
-                return self.with_output(|output| output.write(frame));
+                return self.write_output(time, task, *stream, bytes);
             }
             &EventKind::Items { step, count } => Line::Items { time, step, count },
             EventKind::TaskStart(task) => Line::TaskStart { time, task: self.describe(task) },
@@ -200,6 +196,16 @@ impl Writer {
                 known.sources = part(&declared.sources, Digests::OfFiles)?;
                 known.upstream = part(&declared.upstream, Digests::OfFiles)?;
             }
+            TaskNote::Restored { time, transcript } => {
+                let time = microseconds::of(time);
+                self.file.push(Line::TaskStart { time, task });
+                for (stream, bytes) in transcript.output.iter().filter(|(_, it)| !it.is_empty()) {
+                    self.write_output(time, task, *stream, bytes)?;
+                }
+                for values in &transcript.metrics {
+                    self.file.push(Line::Metric { time, task, values: Json::of(values) });
+                }
+            }
             TaskNote::Images(ids) => known.images = ids.into(),
             TaskNote::Objective { name, value } => {
                 let entry = (Value::Text(name.into()), Value::Float(value));
@@ -224,6 +230,20 @@ impl Writer {
         }
         self.provenance.insert(task, known);
         Ok(())
+    }
+
+    fn write_output(
+        &mut self,
+        time: u64,
+        task: usize,
+        stream: Stream,
+        bytes: &Bytes,
+    ) -> io::Result<()> {
+        let range = self.output.count(task, bytes.len());
+        self.file.flush()?;
+        let lines = self.file.lines;
+        let frame = Frame { lines, time, task, stream, range, bytes: bytes.clone() };
+        self.with_output(|output| output.write(frame))
     }
 
     /// Writes all that waits in memory.

@@ -50,6 +50,8 @@ pub struct ScanResult {
     pub appended: Vec<PathBuf>,
     /// The interpreters that the code starts, by name or path.
     pub interpreters: BTreeSet<(String, Language)>,
+    /// The other programs that the code starts, by their names on PATH or by their absolute paths.
+    pub commands: BTreeSet<String>,
     /// The text of every script and module that was found.
     pub texts: Vec<String>,
 }

@@ -20,6 +20,14 @@ const WRAPPERS: &str = "\
     poetry pytest setsid srun stdbuf streamlit sudo taskset time timeout torchrun uv xargs \
     xvfb-run";
 
+/// The shell's own commands, and the tools that give the same result on any Linux.
+const BASIC: &str = "\
+    awk base64 basename break case cat chmod cmp comm continue cp cut date dd diff dirname done du \
+    echo esac exit expr false fi grep gunzip gzip head id install join kill ln ls md5sum mkdir \
+    mktemp mv nl od paste printf pwd read readlink realpath return rm rmdir sed seq set sha1sum \
+    sha256sum shift sleep sort split stat sync tac tail tar tee test touch tr true truncate umask \
+    uniq unset wait wc yes zcat";
+
 impl Scan<'_> {
     /// Scans a command, each of whose `words` is a list of possible expansions. `input` is the
     /// command's here-document.
@@ -67,6 +75,18 @@ impl Scan<'_> {
                 .program(&words.chain(arguments.iter().cloned()).collect::<Vec<_>>(), input);
         }
         let name = program.rsplit('/').next().unwrap_or(program);
+        let is_word = name.chars().all(|c| c.is_alphanumeric() || "+-._".contains(c));
+        if is_word
+            && (name == program || program.starts_with('/') && !program.contains(UNKNOWN))
+            && !name.is_empty()
+            && Language::of_program(name).is_none()
+            && !BASIC
+                .split_whitespace()
+                .chain(WRAPPERS.split_whitespace())
+                .any(|known| known == name)
+        {
+            self.found.commands.insert(program.into());
+        }
         if let Some(language) = Language::of_program(name) {
             if language != Language::Shell && !program.contains(UNKNOWN) {
                 self.found.interpreters.insert((program.into(), language));

@@ -16,6 +16,8 @@ pub struct Collector {
     /// The name of the file that lists the artifacts' modes, and the modes seen so far.
     modes: Option<(String, BTreeMap<String, u32>)>,
     receiver: Option<TreeReceiver>,
+    /// The folders inside the tree.
+    pub folders: Vec<PathBuf>,
     is_complete: bool,
     error: Option<io::Error>,
 }
@@ -27,6 +29,7 @@ impl Collector {
             folder: Path::new(&artifacts.folder).into(),
             modes: artifacts.modes.clone().map(|name| (name, BTreeMap::new())),
             receiver: None,
+            folders: Vec::new(),
             is_complete: false,
             error: None,
         }
@@ -56,6 +59,9 @@ impl Collector {
             && !matches!(entry.kind, EntryKind::Link(_))
         {
             modes.insert(entry.path.to_string_lossy().into(), entry.stat.mode & 0o777);
+        }
+        if let Piece::Entry(Entry { path, kind: EntryKind::Folder, .. }) = &piece {
+            self.folders.extend((!path.is_empty()).then(|| path.into()));
         }
         let Piece::End = piece else { return receiver.take(piece).map(|()| Vec::new()) };
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();

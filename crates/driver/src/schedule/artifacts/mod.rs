@@ -73,12 +73,24 @@ impl Scheduler<'_> {
         has_succeeded: bool,
         info: &Arc<TaskInfo>,
     ) -> Result<Vec<PathBuf>, Failure> {
-        let Some((collector, destination)) = collector.zip(destination.cloned()) else {
+        let Some((collector, destination)) = collector.zip(destination) else {
             return Ok(Vec::new());
         };
         let Some(receiver) = collector.finish().map_err(save_failure)? else {
             return Ok(Vec::new());
         };
+        self.deliver(receiver, destination, has_succeeded, info).await
+    }
+
+    /// Delivers a sealed `receiver`, and returns the paths of its files.
+    pub(super) async fn deliver(
+        &self,
+        receiver: file_tree::TreeReceiver,
+        destination: &Destination,
+        has_succeeded: bool,
+        info: &Arc<TaskInfo>,
+    ) -> Result<Vec<PathBuf>, Failure> {
+        let destination = destination.clone();
         let delivery =
             tokio::task::spawn_blocking(move || destination.deliver(receiver, has_succeeded));
         let Delivered { files, warnings } = delivery.await.map_err(io::Error::other)??;

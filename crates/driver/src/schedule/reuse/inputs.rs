@@ -94,6 +94,11 @@ impl Scheduler<'_> {
                     Ok((sources, generated, described))
                 })
                 .await?;
+            if self.has_planned_restores() {
+                let both =
+                    [&self.source_patterns(options, job), &self.output_patterns(options, job)];
+                self.foresee_sources(both, &mut sources, &mut described);
+            }
         }
         let mut code = Code::of(job, &resolved.values, &location, &self.digests, step.number);
         code.files.retain(|path, _| !generated.paths.contains(&location.name_in_run(path)));
@@ -171,6 +176,7 @@ impl Scheduler<'_> {
             .cloned()
             .chain(folders::state(self.plan.run()))
             .chain(folders::cache(self.plan.run()))
+            .chain(self.plan.mode.cache.iter().filter_map(|it| Some(it.address().folder()?.into())))
             .collect()
     }
 

@@ -13,6 +13,8 @@ use crate::store::Items;
 pub struct Fingerprint {
     /// `None` in a dry run that cannot tell.
     pub digest: Option<Digest>,
+    /// What stands for `digest` in the keys of the shared cache, if the two differ.
+    pub portable: Option<Digest>,
     /// Whether the digest is known to differ from that of the last success.
     pub has_changed: bool,
     /// For an earlier result that `--step` uses: why running the step now might give another.
@@ -25,6 +27,8 @@ pub struct Lineage {
     pub own: Fingerprint,
     /// The digest of `own` and of the lineages of the steps that the step waits for.
     whole: Digest,
+    /// The same for the keys of the shared cache.
+    portable: Digest,
     /// The index of the first step in the lineage whose fingerprint a dry run cannot tell.
     unknown: Option<usize>,
     /// The index of the first step in the lineage that has changed.
@@ -47,6 +51,8 @@ pub struct Upstream {
 struct UpstreamItem {
     /// The item's name in the key, which starts with the dependency's own digest.
     name: String,
+    /// The item's name in the keys of the shared cache.
+    portable: String,
     /// The index of the dependency's step.
     index: usize,
     /// The index of the first step in the dependency's lineage that has changed.
@@ -58,6 +64,10 @@ impl Fingerprint {
         Self { digest: Some(digest), ..Self::default() }
     }
 
+    fn portable(&self) -> Option<Digest> {
+        self.portable.or(self.digest)
+    }
+
     /// The fingerprint of a task that has no key, such as a skipped task.
     pub fn of_label(label: &str) -> Self {
         Self::of(Digest::of(label.as_bytes()))
@@ -65,10 +75,14 @@ impl Fingerprint {
 
     /// The fingerprint of a sweep, from the item and fingerprint of each task, in any order.
     pub fn of_all(tasks: &[(String, &Self)]) -> Self {
-        let each: Option<Vec<_>> =
-            tasks.iter().map(|(item, task)| Some(format!("{item} {}", task.digest?))).collect();
+        let combine = |of: fn(&Self) -> Option<Digest>| {
+            let each = tasks.iter().map(|(item, task)| Some(format!("{item} {}", of(task)?)));
+            each.collect::<Option<_>>().map(digest_of_set)
+        };
+        let differs = tasks.iter().any(|(_, task)| task.portable.is_some());
         Self {
-            digest: each.map(digest_of_set),
+            digest: combine(|task| task.digest),
+            portable: differs.then(|| combine(Self::portable)).flatten(),
             has_changed: tasks.iter().any(|(_, task)| task.has_changed),
             outdated: tasks.iter().find_map(|(_, task)| task.outdated.clone()),
         }
@@ -83,11 +97,13 @@ impl Branch {
         let first = |of: fn(&Lineage) -> Option<usize>, is_own: bool| {
             before.iter().find_map(of).or(is_own.then_some(step.number - 1))
         };
-        let digests = before.iter().map(|other| other.whole.to_string());
+        let combine = |of: fn(&Lineage) -> Digest, own: Option<Digest>| {
+            let digests = before.iter().map(|other| of(other).to_string());
+            digest_of_set(digests.chain(own.map(|digest| format!("own {digest}"))).collect())
+        };
         let lineage = Lineage {
-            whole: digest_of_set(
-                digests.chain(own.digest.map(|digest| format!("own {digest}"))).collect(),
-            ),
+            whole: combine(|other| other.whole, own.digest),
+            portable: combine(|other| other.portable, own.portable()),
             unknown: first(|other| other.unknown, own.digest.is_none()),
             changed: first(|other| other.changed, own.has_changed),
             outdated: first(|other| other.outdated, own.outdated.is_some()),
@@ -119,14 +135,26 @@ impl Branch {
         for (index, other) in
             others.into_iter().filter_map(|index| Some((index, self.lineage_of(index)?)))
         {
-            let own = other.own.digest.map(|digest| digest.to_string()).unwrap_or_default();
+            let [own, portable] = [other.own.digest, other.own.portable()]
+                .map(|digest| digest.map(|digest| digest.to_string()).unwrap_or_default());
             if has_sources {
-                upstream.items.push(UpstreamItem { name: own, index, first_changed: None });
+                upstream.items.push(UpstreamItem {
+                    name: own,
+                    portable,
+                    index,
+                    first_changed: None,
+                });
                 upstream.unknown = upstream.unknown.or(other.own.digest.is_none().then_some(index));
                 upstream.outdated = upstream.outdated.or(other.own.outdated.map(|_| index));
             } else {
                 let name = format!("{own} {}", other.whole);
-                upstream.items.push(UpstreamItem { name, index, first_changed: other.changed });
+                let portable = format!("{portable} {}", other.portable);
+                upstream.items.push(UpstreamItem {
+                    name,
+                    portable,
+                    index,
+                    first_changed: other.changed,
+                });
                 upstream.unknown = upstream.unknown.or(other.unknown);
                 upstream.outdated = upstream.outdated.or(other.outdated);
             }
@@ -142,9 +170,14 @@ impl Upstream {
         self.items.iter().map(|item| (item.name.clone(), String::new())).collect()
     }
 
+    /// Like `items`, for the keys of the shared cache.
+    pub fn portable_items(&self) -> Items {
+        self.items.iter().map(|item| (item.portable.clone(), String::new())).collect()
+    }
+
     /// Explains how the items differ from the `old` items of an earlier success.
     pub fn difference(&self, old: &Items, plan: &Plan) -> String {
-        let Some(UpstreamItem { name, index, first_changed }) =
+        let Some(UpstreamItem { name, index, first_changed, .. }) =
             self.items.iter().find(|item| !old.contains_key(&item.name))
         else {
             return "a step that it depended on is gone".into();

@@ -8,12 +8,14 @@ mod left_out;
 mod lineage;
 mod record;
 mod remote;
+mod shared;
 mod standing_files;
 mod trials;
 mod watching;
 
 use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -29,6 +31,9 @@ use self::lineage::name_of;
 pub use self::lineage::{Fingerprint, Lineage};
 pub use self::record::SuccessfulAttempt;
 use self::remote::made_image;
+pub use self::shared::Sharing;
+use self::shared::{Candidate, SharedTask, Writer};
+use super::artifacts::Destination;
 use super::task::{Ending, Task};
 use super::{Scheduler, TaskInfo, TaskNote};
 use crate::plan::{ResolvedTask, plain_paths};
@@ -42,6 +47,9 @@ pub struct PendingTask {
     /// The task's lock. Two runs that generated the same files at once could each record the
     /// other's output.
     _lock: Option<File>,
+    /// `None` unless the shared cache may hold the task.
+    shared: Option<SharedTask>,
+    writer: Option<Rc<Writer>>,
 }
 
 impl Scheduler<'_> {
@@ -52,6 +60,7 @@ impl Scheduler<'_> {
         info: &Arc<TaskInfo>,
         resolved: &ResolvedTask,
         job: &Job,
+        destination: Option<&Destination>,
     ) -> Result<PendingTask, Ending> {
         let options = &resolved.options;
         let mut lock = None;
@@ -59,11 +68,12 @@ impl Scheduler<'_> {
             let mut inputs = self.inputs(task, resolved, job).await?;
             self.watch_task(&inputs, options, job);
             let must_run = self.reason_to_run(task, &inputs, options, job, info);
+            let shared = self.shared_task(&inputs, resolved, job, info);
             if self.options.dry {
                 return Err(Box::pin(self.predict(
                     task,
                     &mut inputs,
-                    must_run,
+                    (must_run, shared),
                     options,
                     job,
                     info,
@@ -92,7 +102,7 @@ impl Scheduler<'_> {
                     Lookup::Reusable(success) => {
                         self.note_success(info, &success, true);
                         self.watch_success(&success, info.step);
-                        return Err(self.reuse(task, &success, &inputs, options));
+                        return Err(self.reuse(task, &success, &inputs, options, job));
                     }
                     Lookup::Missed(missed) => missed,
                 },
@@ -111,8 +121,18 @@ impl Scheduler<'_> {
             if !self.begin_work(task) {
                 return Err(Ending::Skipped("its item begins again".into()));
             }
-            if let Some((last, miss)) = missed {
-                self.invalidate_editors(&last, &inputs).map_err(Failure::from)?;
+            let last = missed.as_ref().map(|(last, _)| last);
+            if let Some(last) = last {
+                self.invalidate_editors(last, &inputs).map_err(Failure::from)?;
+            }
+            let writer = self.begin_writing(options, job);
+            if let (None, Some(shared), Some(writer)) = (&must_run, &shared, &writer) {
+                let inputs = &inputs;
+                let candidate =
+                    Candidate { task, info, inputs, options, job, shared, writer, last };
+                Box::pin(self.restore(candidate, destination)).await.map_or(Ok(()), Err)?;
+            }
+            if let Some((_, miss)) = missed {
                 let why = format!(
                     "Step {}{} runs again: {}",
                     info.step,
@@ -122,7 +142,7 @@ impl Scheduler<'_> {
                 self.events.log(None, Level::Info, &why);
             }
             self.rewritten_files.borrow_mut().extend(edited_file(job, true));
-            return Ok(PendingTask { inputs, _lock: lock });
+            return Ok(PendingTask { inputs, _lock: lock, shared, writer });
         }
     }
 
@@ -171,12 +191,18 @@ impl Scheduler<'_> {
         success: &Success,
         inputs: &Inputs,
         options: &StepOptions,
+        job: &Job,
     ) -> Ending {
+        self.note_makers(success, &inputs.identity.id);
+        let portable = self.portable_fingerprint(success, inputs, job);
         let mut journal = self.journal.borrow_mut();
         let last = journal.last_known_success(&inputs.identity.id).map(Success::fingerprint);
         let has_changed = last != Some(success.fingerprint());
-        task.fingerprint
-            .set(Some(Fingerprint { has_changed, ..Fingerprint::of(success.fingerprint()) }));
+        task.fingerprint.set(Some(Fingerprint {
+            portable,
+            has_changed,
+            ..Fingerprint::of(success.fingerprint())
+        }));
         if success.task.id != inputs.identity.id || !journal.history().is_latest(success) {
             journal.record(Success { task: inputs.identity.clone(), ..success.clone() }, true);
         }
@@ -194,7 +220,7 @@ impl Scheduler<'_> {
         &self,
         task: &Task<'_>,
         inputs: &mut Inputs,
-        must_run: Option<String>,
+        (must_run, shared): (Option<String>, Option<SharedTask>),
         options: &StepOptions,
         job: &Job,
         info: &Arc<TaskInfo>,
@@ -213,6 +239,26 @@ impl Scheduler<'_> {
         } else {
             None
         };
+        let mut is_open = None;
+        if let Some(shared) = shared.as_ref().filter(|_| !self.options.force)
+            && !matches!(lookup, Some(Lookup::Reusable(_)))
+        {
+            is_open = uncertainty.clone().or_else(|| self.why_restore_is_open(inputs, job));
+            let last = match &lookup {
+                Some(Lookup::Missed(Some((last, _)))) => Some(last),
+                _ => None,
+            };
+            if is_open.is_none()
+                && must_run.is_none()
+                && let Some(writer) = &self.begin_writing(options, job)
+            {
+                let candidate =
+                    Candidate { task, info, inputs, options, job, shared, writer, last };
+                if let Some(ending) = Box::pin(self.predict_restore(candidate)).await {
+                    return ending;
+                }
+            }
+        }
         // Without a result or declared outputs, the fingerprint depends only on the key, which is
         // known here.
         let is_predictable = |success: &Success| {
@@ -223,13 +269,17 @@ impl Scheduler<'_> {
                 Fingerprint::of(self.unfinished_digest(inputs, job))
             }
             Some(Lookup::Reusable(success)) if must_run.is_none() && uncertainty.is_none() => {
-                return self.reuse(task, success, inputs, options);
+                return self.reuse(task, success, inputs, options, job);
             }
             Some(
                 Lookup::Reusable(success) | Lookup::Missed(Some((success, MissReason::Stale(_)))),
-            ) if is_predictable(success) => Fingerprint::of(success.fingerprint()),
+            ) if is_predictable(success) => Fingerprint {
+                portable: self.portable_fingerprint(success, inputs, job),
+                ..Fingerprint::of(success.fingerprint())
+            },
+            // A key that is new here may be known to the shared cache.
             Some(Lookup::Missed(None | Some((_, MissReason::Changed(_)))))
-                if !options.declares_outputs() =>
+                if !options.declares_outputs() && self.plan.mode.cache.is_none() =>
             {
                 Fingerprint { has_changed: true, ..Fingerprint::of_label("another key") }
             }
@@ -251,6 +301,7 @@ impl Scheduler<'_> {
         }
         let _ = self.invalidate_dependents(task.step, options);
         match (must_run, lookup) {
+            _ if is_open.is_some() => Ending::Unsure(is_open.unwrap_or_default()),
             (Some(why), _) => Ending::Planned(why),
             (None, Some(Lookup::Missed(Some((_, MissReason::Unsure(why)))))) => Ending::Unsure(why),
             (None, Some(Lookup::Missed(Some((_, miss))))) => Ending::Planned(miss.into_reason()),

@@ -50,6 +50,7 @@ impl Scheduler<'_> {
             }
             inputs.declared.code = inputs.code.items(&inputs.location).into();
         }
+        let sources = inputs.declared.sources.clone();
         let completed = async {
             self.note_changed_sources(&mut inputs, info).await?;
             let observed = self.observe(&inputs, attempt, job, info).await?;
@@ -62,28 +63,38 @@ impl Scheduler<'_> {
                 return Fingerprint::of(Digest::of(self.plan.run().id().as_bytes()));
             }
         };
+        let untouched = self.untouched(&standing).await;
         let success = Success {
             written: self.describe_written(&inputs).await,
-            untouched: self.untouched(standing).await.into(),
-            task: inputs.identity,
+            has_cleared: untouched.is_empty() && standing.has_lost_any(),
+            untouched: untouched.into(),
+            task: inputs.identity.clone(),
             began: attempt.began,
             ended: attempt.began,
-            key: TaskKey { declared: inputs.declared, observed },
+            key: TaskKey { declared: inputs.declared.clone(), observed },
             outputs,
             result: StoredResult::of(&attempt.result, &info.span),
             made_by: Some(Origin { run: self.plan.run().id().into(), task: info.id }),
         };
         self.note_success(info, &success, false);
         self.watch_success(&success, info.step);
-        let mut journal = self.journal.borrow_mut();
+        self.note_makers(&success, &inputs.identity.id);
         let digest = success.fingerprint();
-        let earlier = journal.last_known_success(&success.task.id).map(Success::fingerprint);
+        let portable = self.portable_fingerprint(&success, &inputs, job);
+        let earlier =
+            self.journal.borrow().last_known_success(&success.task.id).map(Success::fingerprint);
+        let upload = standing.upload.filter(|_| inputs.declared.sources == sources);
+        let stored = upload.map(|upload| (upload, success.clone()));
         let mask = self.plan.run().mask();
         if !(mask.is_active() && mask.holds_secret(&Node::from_value(&info.span, &attempt.result)))
         {
-            journal.record(success, false);
+            self.journal.borrow_mut().record(success, false);
         }
-        Fingerprint { has_changed: earlier != Some(digest), ..Fingerprint::of(digest) }
+        if let Some((upload, success)) = &stored {
+            let step = (&*resolved.options, job);
+            Box::pin(self.store_in_cache(upload, (success, attempt), &inputs, step, info)).await;
+        }
+        Fingerprint { has_changed: earlier != Some(digest), portable, ..Fingerprint::of(digest) }
     }
 
     pub(super) fn note_success(&self, info: &TaskInfo, success: &Success, is_reused: bool) {

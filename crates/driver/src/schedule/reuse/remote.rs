@@ -61,6 +61,22 @@ impl Scheduler<'_> {
                 format!("its image {} has changed", used_images(job).join(" or ")),
             ),
         };
+        match self.identify(query, job, info).await {
+            Err(failure) => Some(MissReason::Unsure(format!(
+                "its image cannot be checked: {}",
+                failure.message
+            ))),
+            Ok(images) => (images != observed.images).then_some(MissReason::Changed(why)),
+        }
+    }
+
+    /// The ids that `query` finds for the images of `job`.
+    pub(super) async fn identify(
+        &self,
+        query: Query,
+        job: &Job,
+        info: &Arc<TaskInfo>,
+    ) -> Result<String, Failure> {
         let keep = Keep { artifacts: None, commit: job.keep.commit.clone() };
         let mut query_job = Job { route: job.route.clone(), keep, ..Job::query(query) };
         query_job.set_folder(&job.process.folder);
@@ -68,15 +84,8 @@ impl Scheduler<'_> {
             container.services.iter_mut().for_each(|service| service.container.pull = Pull::Never);
             container.pull = Pull::Never;
         }
-        match self.run_query(query_job, info).await {
-            JobEnd { outcome: Err(failure), .. } => Some(MissReason::Unsure(format!(
-                "its image cannot be checked: {}",
-                failure.message
-            ))),
-            JobEnd { report, .. } => {
-                (report.images != observed.images).then_some(MissReason::Changed(why))
-            }
-        }
+        let JobEnd { outcome, report } = self.run_query(query_job, info).await;
+        outcome.map(|_| report.images)
     }
 
     /// Probes the current state of each of `subjects` on the job's remote machine.
@@ -122,7 +131,7 @@ impl Scheduler<'_> {
 }
 
 /// Whether checking the job would start `ssh` or `srun`, which a dry run does not.
-fn needs_a_program_to_check(job: &Job) -> bool {
+pub fn needs_a_program_to_check(job: &Job) -> bool {
     let hosts = match &job.action {
         Action::Deliver(work) => work.hosts(),
         _ => job.route.container().into_iter().map(|container| container.host.as_deref()).collect(),

@@ -6,9 +6,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use playbook_agent::actions::digest_of_file;
-use playbook_protocol::Digest;
+use playbook_format::spec::StepOptions;
+use playbook_protocol::{Digest, Job};
 
-use super::inputs::Inputs;
+use super::PendingTask;
+use super::shared::Upload;
 use crate::reuse::name_of;
 use crate::schedule::Scheduler;
 use crate::store::{FileStat, Items};
@@ -18,11 +20,17 @@ const MAX_HASHED_BYTES: u64 = 256 << 10;
 
 /// The files that a task's `generates` matched before the task started. A file has a digest if it is
 /// so new that another write might leave its times as they are.
-#[derive(Clone, Default)]
-pub struct StandingFiles(Arc<BTreeMap<PathBuf, (FileStat, Option<Digest>)>>);
+type Stats = BTreeMap<PathBuf, (FileStat, Option<Digest>)>;
+
+/// What stood where a task generates, before the task started.
+pub struct StandingFiles {
+    files: Arc<Stats>,
+    /// `None` unless the task is to be stored in the shared cache.
+    pub upload: Option<Upload>,
+}
 
 impl StandingFiles {
-    fn of(paths: impl IntoIterator<Item = PathBuf>) -> Self {
+    fn stats(paths: impl IntoIterator<Item = PathBuf>) -> Stats {
         let describe = |path: PathBuf| {
             let file = fs::metadata(&path).ok()?;
             let stat = FileStat::of(&file);
@@ -31,7 +39,12 @@ impl StandingFiles {
             let digest = is_unsure.then(|| digest_of_file(&path).ok()).flatten();
             Some((path, (stat, digest)))
         };
-        Self(Arc::new(paths.into_iter().filter_map(describe).collect()))
+        paths.into_iter().filter_map(describe).collect()
+    }
+
+    /// Whether any of the files is gone.
+    pub(super) fn has_lost_any(&self) -> bool {
+        self.files.keys().any(|path| !path.exists())
     }
 
     fn is_untouched(path: &Path, stat: &FileStat, digest: Option<Digest>) -> bool {
@@ -41,16 +54,21 @@ impl StandingFiles {
 }
 
 impl Scheduler<'_> {
-    pub(in crate::schedule) async fn standing_files(&self, inputs: &Inputs) -> StandingFiles {
-        let paths = inputs.generated.paths.clone();
-        if paths.is_empty() {
-            return StandingFiles::default();
-        }
-        self.blocking(move || Ok(StandingFiles::of(paths))).await.unwrap_or_default()
+    pub(in crate::schedule) async fn standing_files(
+        &self,
+        pending: &PendingTask,
+        options: &StepOptions,
+        job: &Job,
+    ) -> StandingFiles {
+        let upload = self.prepare_upload(pending, options, job).await;
+        let paths = pending.inputs.generated.paths.clone();
+        let files = self.blocking_unless(paths.is_empty(), move || Ok(StandingFiles::stats(paths)));
+        StandingFiles { files: files.await.unwrap_or_default().into(), upload }
     }
 
     /// The names of the files that are still as they stood, each with an empty value.
-    pub(super) async fn untouched(&self, StandingFiles(files): StandingFiles) -> Items {
+    pub(super) async fn untouched(&self, standing: &StandingFiles) -> Items {
+        let files = Arc::clone(&standing.files);
         if files.is_empty() {
             return Items::new();
         }

@@ -94,14 +94,31 @@ impl Scheduler<'_> {
         }
     }
 
-    /// Passes a line of metrics to the sampler, and prunes the trial if it says so.
-    async fn pass_on(&self, task: &Task<'_>, trial: &Trial, line: &Value, handle: &JobHandle) {
-        let name = &trial.search.spec.objective;
+    /// Gives the trial of a restored task the `lines` of metrics that the task once logged. The task
+    /// has its result, so the sampler only learns from them.
+    pub(in crate::schedule) async fn recall_curve(&self, task: &Task<'_>, lines: &[Value]) {
+        let Some(trial) = task.trial() else { return };
+        let number = trial.record.borrow().number;
+        for line in lines {
+            let (index, value) = self.add_to_curve(task, trial, line);
+            trial.search.sampler.report(self, number, line, value, index).await;
+        }
+    }
+
+    /// Returns how many values came before `line`, and the objective's value in it.
+    fn add_to_curve(&self, task: &Task<'_>, trial: &Trial, line: &Value) -> (usize, Option<f64>) {
         let value = trial.search.metric.value_in(self.plan, task.step, line);
         let index = trial.curve.borrow().count();
         if let Some(value) = value {
             trial.curve.borrow_mut().add(task.queued_as, value);
         }
+        (index, value)
+    }
+
+    /// Passes a line of metrics to the sampler, and prunes the trial if it says so.
+    async fn pass_on(&self, task: &Task<'_>, trial: &Trial, line: &Value, handle: &JobHandle) {
+        let name = &trial.search.spec.objective;
+        let (index, value) = self.add_to_curve(task, trial, line);
         let number = trial.record.borrow().number;
         if handle.backlog() > MAX_BACKLOG {
             return;

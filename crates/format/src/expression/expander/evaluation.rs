@@ -36,6 +36,7 @@ impl Expander<'_> {
                 evaluated.insert(source.trim().into(), value.clone());
             }
         }
+        self.has_met_secret |= self.used_secret;
         self.used_secret |= had_secret;
         self.used_variable |= had_variable;
         match value {

@@ -30,6 +30,8 @@ pub struct Expander<'a> {
     pub lenient: bool,
     /// Set whenever a value is computed from a secret.
     pub used_secret: bool,
+    /// Whether any expansion so far has used a secret. Unlike `used_secret`, nothing resets this.
+    pub has_met_secret: bool,
     /// Set whenever a value is computed from an inherited environment variable.
     used_variable: bool,
     /// Set whenever a value is taken from the world's `Bindings`.
@@ -84,6 +86,7 @@ impl<'a> Expander<'a> {
             world,
             lenient: false,
             used_secret: false,
+            has_met_secret: false,
             used_variable: false,
             used_binding: false,
             evaluated: None,
@@ -210,6 +213,7 @@ impl<'a> Expander<'a> {
             bound.or_else(|| self.cache.get(&template.address()))
         {
             self.used_secret |= used_secret;
+            self.has_met_secret |= self.used_secret;
             self.used_variable |= value.span.is_sensitive;
             return Ok(value.clone());
         }
