@@ -15,6 +15,7 @@ import observers
 import pipelines
 import remote
 import rows
+import slurm
 from measure import Row, medians, megabytes, row_folder, seconds
 from rows import BUILT, GIGABYTE, GREET, IMAGE, LARGE
 
@@ -154,7 +155,8 @@ def main() -> None:
             growth.sweep_report(binary),
             sep="\n",
         )
-        print(remote.slurm_sweep(Path(binary)))
+    if any(text in "Slurm" for text in args.only or [""]):
+        print("", slurm.report(Path(binary)), sep="\n", flush=True)
     subprocess.run(["docker", "rmi", BUILT], capture_output=True)
 
 

@@ -44,7 +44,8 @@ EXPLAINED_IN = {
     "format.md#run-steps": "run shell",
     "images.md": "sys_build sys_commit sys_push sys_rmi sys_tag",
     "plugins.md": "plugins transform",
-    "remote.md": "remote slurm",
+    "remote.md": "remote",
+    "slurm.md": "slurm",
 }
 PAGE_OF = {key: page for page, keys in EXPLAINED_IN.items() for key in keys.split()}
 

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use playbook_agent::ServeOptions;
-use playbook_agent::backends::launcher::relay;
+use playbook_agent::backends::relay::relay;
 use playbook_driver::DriverContext;
 use playbook_driver::policy::LocalPolicy;
 use playbook_system::file_tree;

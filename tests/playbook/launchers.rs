@@ -285,7 +285,7 @@ fn only_the_holder_of_a_ticket_gets_the_step() {
     let ticket = project.shell("ls ../cache/playbook/jobs/*/ticket");
     let current = std::fs::read(project.path(ticket.trim())).unwrap();
     let old = std::fs::read(project.path("old")).unwrap();
-    let own_key = 1 + "127.0.0.1".len() + 3 + 45;
+    let own_key = 2 + "127.0.0.1".len() + 3 + 45;
     project.write("mixed", [&current[..own_key], &old[own_key..]].concat());
     for (file, why) in [("old", "invalid peer certificate"), ("mixed", "closed connection")] {
         project.run(&format!("__agent --relay {file}")).code(1).out("").err_has(&[why]);

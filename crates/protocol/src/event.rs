@@ -79,7 +79,7 @@ pub struct Usage {
 }
 
 /// A file that Python has loaded from outside `site-packages` and the standard library.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Module {
     /// The absolute path where the step has run.
     pub path: PathBuf,

@@ -141,6 +141,7 @@ impl Function {
 
 /// The environment, streams and limits of a job's processes. Paths are relative to `folder`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[allow(clippy::struct_excessive_bools, reason = "each is a property of its own")]
 pub struct ProcessOptions {
     /// The folder that the job treats as the working directory. See [`Job::set_folder`].
     pub folder: PathBuf,
@@ -173,6 +174,12 @@ pub struct ProcessOptions {
     /// succeeded. Each job with this id first stops what the earlier jobs left running.
     pub retried_task: Option<usize>,
     pub background: Option<Background>,
+    /// Whether all that the step leaves running is stopped after a success too, since a later task
+    /// gets the same allocation.
+    pub stops_descendants: bool,
+    /// Whether the artifacts of a success are collected only after `Input::Proceed`, since other
+    /// ranks may still be writing them.
+    pub awaits_ranks: bool,
 }
 
 /// The options of a step that keeps running while later steps start.

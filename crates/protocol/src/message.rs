@@ -30,7 +30,8 @@ pub enum AgentRequest {
 pub enum Input {
     /// The answer to a `JobEvent::Review`: the allowed mounts, in the order of the review.
     Verdict(Result<Vec<Mount>, Failure>),
-    /// The answer to a `JobEvent::Unblocked`: the job's task has its slot again.
+    /// The answer to a `JobEvent::Unblocked`: the job's task has its slot again. A job that
+    /// `awaits_ranks` gets this input once the other ranks have ended.
     Proceed,
     /// Bytes for the step's stdin. An empty chunk marks the end of the input.
     Stdin(Bytes),
@@ -47,6 +48,9 @@ pub struct AgentMessage {
 /// A request to stop a job. The variants are ordered from weakest to strongest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Signal {
+    /// The time limit of the job's Slurm job is near. The step is stopped as by `Terminate`, but
+    /// with the signal of this number.
+    TimeLimit(i32),
     /// The user pressed Ctrl-C. A Python step gets INT, and any other step is stopped as by
     /// `Terminate`.
     Interrupt,

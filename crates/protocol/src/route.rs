@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Container, Hop, HopKind, Launch, Plugin, TaskNeeds};
+use crate::{Container, Hop, HopKind, Launch, Plugin, Slurm, TaskNeeds};
 
 /// The hops that are still ahead of a job, outermost first. Each agent removes one hop and passes
 /// the job on. The agent that finds no hop executes the job.
@@ -64,6 +64,16 @@ impl Route {
 
     pub fn launch_mut(&mut self) -> Option<&mut Launch> {
         self.0.iter_mut().find_map(Hop::launch_mut)
+    }
+
+    /// The hop through Slurm.
+    pub fn slurm(&self) -> Option<&Slurm> {
+        self.hops().find_map(|hop| if let Hop::Slurm(slurm) = hop { Some(&**slurm) } else { None })
+    }
+
+    pub fn slurm_mut(&mut self) -> Option<&mut Slurm> {
+        let mut hops = self.0.iter_mut();
+        hops.find_map(|hop| if let Hop::Slurm(slurm) = hop { Some(&mut **slurm) } else { None })
     }
 
     /// The plugin that submits the job to a scheduler.

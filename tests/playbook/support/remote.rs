@@ -101,18 +101,43 @@ pub struct SlurmCluster {
 impl SlurmCluster {
     /// Starts the cluster. With `login`, the user of that machine can submit Slurm jobs too.
     pub fn start(login: Option<&RemoteMachine>) -> Result<Self, String> {
+        Self::start_with(1, "", login)
+    }
+
+    /// Starts a cluster whose nodes are `n1`, `n2` and `n3`.
+    pub fn with_three_nodes(login: Option<&RemoteMachine>) -> Result<Self, String> {
+        Self::start_with(3, "", login)
+    }
+
+    /// Starts a cluster of one node, with more lines in its `slurm.conf`.
+    pub fn with_settings(settings: &str) -> Result<Self, String> {
+        Self::start_with(1, settings, None)
+    }
+
+    pub fn start_with(
+        nodes: usize,
+        settings: &str,
+        login: Option<&RemoteMachine>,
+    ) -> Result<Self, String> {
         let folder = server_folder("/usr/sbin/slurmctld")?;
         let mut command = Command::new(repository("tests/cluster"));
-        command.arg(folder.path()).args([free_port(), free_port()].map(|port| port.to_string()));
+        let node_ports: Vec<_> = (0..nodes).map(|_| free_port().to_string()).collect();
+        command.arg(folder.path()).args([free_port().to_string(), node_ports.join(",")]);
+        command.env("SLURM_SETTINGS", settings);
         command.args(login.map(|machine| machine.path("passwd")));
         let daemons = Running::start(command);
         eventually("a controller", || daemons.so_far().err.contains("Running as primary"));
         let cluster = Self { _daemons: daemons, folder };
-        eventually("an idle node", || cluster.shell("sinfo -hp main -o %t || true") == "idle\n");
+        eventually("idle nodes", || cluster.shell("sinfo -hp main -o %t || true") == "idle\n");
         if let Some(machine) = login {
             machine.add_to_profile(&format!("export SLURM_CONF={}", cluster.conf().display()));
         }
         Ok(cluster)
+    }
+
+    /// Kills all processes of `node`, which is one of three, without a word to the controller.
+    pub fn cut_power(&self, node: &str) {
+        fs::write(self.folder.path().join(format!("power-{node}")), "off\n").unwrap();
     }
 
     fn conf(&self) -> PathBuf {

@@ -28,6 +28,7 @@ use std::collections::hash_map::{Entry, HashMap};
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
+use futures_util::FutureExt;
 use playbook_format::paths;
 use playbook_protocol::{Action, Job, JobEvent, Outcome, ProcessOptions, Query, Value};
 use playbook_system::capacity;
@@ -66,6 +67,7 @@ impl Actions {
         if let Some(task) = retried_task {
             self.leftovers.stop_earlier_attempts(task, link).await;
         }
+        let ProcessOptions { stops_descendants, awaits_ranks, .. } = job.process;
         let change_owner = job.process.change_owner.take();
         let kills = limit.map(|_| oom::memory_kills());
         let artifacts = job
@@ -86,10 +88,17 @@ impl Actions {
             Box::pin(processes.stop(link)).await;
         }
         if let Some(artifacts) = artifacts {
+            if awaits_ranks && outcome.is_ok() {
+                let _ = link.unless_signalled(link.proceed().map(Ok)).await;
+            }
             outcome = Box::pin(artifacts.send(outcome, link)).await;
             if outcome.is_err() {
                 Box::pin(processes.stop(link)).await;
             }
+        }
+        if stops_descendants {
+            link.emit(JobEvent::Ended);
+            Box::pin(processes.stop(link)).await;
         }
         self.leftovers.adopt(&processes, retried_task);
         if let Some(request) = change_owner {

@@ -145,7 +145,11 @@ impl Process {
             let interrupts = signal == Signal::Interrupt
                 && self.takes_interrupt
                 && self.stop_signal == signal::SIGTERM;
-            self.tree.signal(if interrupts { signal::SIGINT } else { self.stop_signal });
+            self.tree.signal(match signal {
+                Signal::TimeLimit(number) => number.try_into().unwrap_or(self.stop_signal),
+                _ if interrupts => signal::SIGINT,
+                _ => self.stop_signal,
+            });
             if self.is_terminal {
                 // An interactive shell ignores TERM, but passes HUP on to its jobs.
                 let _ = killpg(self.pid(), signal::SIGHUP);

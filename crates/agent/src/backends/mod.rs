@@ -5,6 +5,7 @@ pub mod launcher;
 mod node;
 mod os_error;
 pub mod peer;
+pub mod relay;
 pub mod slurm;
 pub mod ssh;
 pub mod transport;

@@ -166,8 +166,11 @@ fn containers(job: &Job) -> Vec<(&Container, &'static str)> {
 /// The number of GPUs that `job` reserves, which a scheduler or a container may do for it.
 fn gpus(job: &Job, containers: &[(&Container, &str)]) -> u32 {
     let of_hop = |hop: &Hop| match hop {
-        // Slurm takes `[TYPE:]COUNT`.
-        Hop::Slurm(slurm) => slurm.gpus.as_ref()?.rsplit(':').next()?.parse().ok(),
+        // Slurm takes `[TYPE:]COUNT`, for each node.
+        Hop::Slurm(slurm) => {
+            let count: u32 = slurm.gpus.as_ref()?.rsplit(':').next()?.parse().ok()?;
+            Some(count.saturating_mul(slurm.node_count()))
+        }
         _ => Some(hop.launch()?.gpus),
     };
     let counts = containers.iter().map(|(container, _)| container.gpu_count());

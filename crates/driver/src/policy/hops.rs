@@ -46,8 +46,13 @@ impl Policy {
 
     fn slurm_violations(&self, slurm: &Slurm) -> Vec<Violation> {
         // `step_limits` checks the amounts, and the cluster has its own rules for the partition.
-        let Slurm { setup, options, name: _, partition: _, cpus: _, memory: _, gpus: _, time: _ } =
-            slurm;
+        // The listener at `address` admits only the run's own jobs.
+        #[rustfmt::skip]
+        let Slurm {
+            setup, options,
+            name: _, partition: _, cpus: _, memory: _, gpus: _, time: _, nodes: _,
+            tasks_per_node: _, pack: _, array: _, address: _, signal: _, tasks_at_once: _,
+        } = slurm;
         let mut violations = Vec::new();
         if setup.is_some() {
             violations.extend(self.program_violation("slurm", "setup"));

@@ -127,6 +127,7 @@ impl Policy {
         #[rustfmt::skip]
         let ProcessOptions {
             background,
+            stops_descendants: _, awaits_ranks: _,
             folder: _, resources: _,
             variables: _, cwd: _, python: _, merge_output: _, captures: _, stdin: _, gpus: _,
             has_reserved_gpus: _, files: _, memory_limit: _, change_owner: _, retried_task: _,

@@ -6,6 +6,7 @@ use playbook_format::spec::Measure;
 use playbook_format::spec::Measure::{Cpus, Gpus, Memory, Timeout};
 use playbook_protocol::Slurm;
 
+use self::Scope::{Job, Node, Rank};
 use super::Subject;
 use super::step_limits::Request;
 
@@ -14,30 +15,38 @@ type Reader = fn(&str) -> Option<u64>;
 
 const UNBOUNDED: Reader = |_| None;
 
-/// The long options of `srun` that change what a job of one task on one node gets.
-const OPTIONS: &[(&str, &[Measure], Reader)] = &[
-    ("gres", &[Gpus], gres),
-    ("gpus", &[Gpus], gpus),
-    ("gpus-per-node", &[Gpus], gpus),
-    ("gpus-per-task", &[Gpus], gpus),
-    ("gpus-per-socket", &[Gpus], UNBOUNDED),
-    ("cpus-per-task", &[Cpus], cpus),
-    ("mincpus", &[Cpus], cpus),
-    ("cpus-per-gpu", &[Cpus], UNBOUNDED),
-    ("cores-per-socket", &[Cpus], UNBOUNDED),
-    ("sockets-per-node", &[Cpus], UNBOUNDED),
-    ("extra-node-info", &[Cpus], UNBOUNDED),
-    ("mem", &[Memory], memory),
-    ("mem-per-cpu", &[Memory], UNBOUNDED),
-    ("mem-per-gpu", &[Memory], UNBOUNDED),
-    ("time", &[Timeout], time),
-    ("tres-per-task", &[Gpus, Cpus], UNBOUNDED),
+/// What an amount is asked for.
+#[derive(Clone, Copy)]
+enum Scope {
+    Job,
+    Node,
+    Rank,
+}
+
+/// The long options of `srun` that change what a job gets.
+const OPTIONS: &[(&str, &[Measure], Scope, Reader)] = &[
+    ("gres", &[Gpus], Node, gres),
+    ("gpus", &[Gpus], Job, gpus),
+    ("gpus-per-node", &[Gpus], Node, gpus),
+    ("gpus-per-task", &[Gpus], Rank, gpus),
+    ("gpus-per-socket", &[Gpus], Job, UNBOUNDED),
+    ("cpus-per-task", &[Cpus], Rank, cpus),
+    ("mincpus", &[Cpus], Node, cpus),
+    ("cpus-per-gpu", &[Cpus], Job, UNBOUNDED),
+    ("cores-per-socket", &[Cpus], Job, UNBOUNDED),
+    ("sockets-per-node", &[Cpus], Job, UNBOUNDED),
+    ("extra-node-info", &[Cpus], Job, UNBOUNDED),
+    ("mem", &[Memory], Node, memory),
+    ("mem-per-cpu", &[Memory], Job, UNBOUNDED),
+    ("mem-per-gpu", &[Memory], Job, UNBOUNDED),
+    ("time", &[Timeout], Job, time),
+    ("tres-per-task", &[Gpus, Cpus], Job, UNBOUNDED),
     // With these, a job gets a whole node, or all that another job has.
-    ("exclusive", &[Gpus, Cpus, Memory], UNBOUNDED),
-    ("whole", &[Gpus, Cpus, Memory], UNBOUNDED),
-    ("core-spec", &[Gpus, Cpus, Memory], UNBOUNDED),
-    ("thread-spec", &[Gpus, Cpus, Memory], UNBOUNDED),
-    ("jobid", &[Gpus, Cpus, Memory], UNBOUNDED),
+    ("exclusive", &[Gpus, Cpus, Memory], Job, UNBOUNDED),
+    ("whole", &[Gpus, Cpus, Memory], Job, UNBOUNDED),
+    ("core-spec", &[Gpus, Cpus, Memory], Job, UNBOUNDED),
+    ("thread-spec", &[Gpus, Cpus, Memory], Job, UNBOUNDED),
+    ("jobid", &[Gpus, Cpus, Memory], Job, UNBOUNDED),
 ];
 
 const SHORT_OPTIONS: [(&str, &str); 5] = [
@@ -49,22 +58,34 @@ const SHORT_OPTIONS: [(&str, &str); 5] = [
 ];
 
 pub fn all(slurm: &Slurm) -> Vec<Request> {
-    let request = |measure, amount, written: &str| Request {
-        measure,
-        amount,
-        written: format!("`{written}`"),
-        subject: Subject::Key("slurm"),
+    let request = |measure, scope, amount: Option<u64>, written: &str| {
+        let (times, noun) = match scope {
+            Job => (1, ""),
+            Node => (slurm.node_count(), "nodes"),
+            Rank => (slurm.rank_count(), "ranks"),
+        };
+        let total = amount.map(|amount| amount.saturating_mul(times.into()));
+        let each = if times > 1 { format!(", for each of {times} {noun},") } else { String::new() };
+        Request {
+            measure,
+            amount: total
+                .map(|total| if measure == Cpus { before_rounding(total, 1000) } else { total }),
+            written: format!("`{written}`{each}"),
+            subject: Subject::Key("slurm"),
+        }
     };
-    let keys: [(&str, Option<String>, Measure, Reader); 4] = [
-        ("gpus", slurm.gpus.clone(), Gpus, gpus),
-        ("cpus", slurm.cpus.map(|cpus| cpus.to_string()), Cpus, cpus),
-        ("memory", slurm.memory.map(bytes), Memory, memory),
-        ("time", slurm.time.clone(), Timeout, time),
+    // Each rank takes at least one CPU.
+    let cpu_count = slurm.cpus.or((slurm.rank_count() > 1).then_some(1));
+    let keys: [(&str, Option<String>, Measure, Scope, Reader); 4] = [
+        ("gpus", slurm.gpus.clone(), Gpus, Node, gpus),
+        ("cpus", cpu_count.map(|cpus| cpus.to_string()), Cpus, Rank, cpus),
+        ("memory", slurm.memory.map(bytes), Memory, Node, memory),
+        ("time", slurm.time.clone(), Timeout, Job, time),
     ];
     let mut requests = Vec::new();
-    for (key, value, measure, read) in keys {
-        requests
-            .extend(value.map(|value| request(measure, read(&value), &format!("{key}: {value}"))));
+    for (key, value, measure, scope, read) in keys {
+        let Some(value) = value else { continue };
+        requests.push(request(measure, scope, read(&value), &format!("{key}: {value}")));
     }
     let mut words = slurm.options.iter();
     while let Some(word) = words.next() {
@@ -84,9 +105,10 @@ pub fn all(slurm: &Slurm) -> Vec<Request> {
         // `srun` accepts any prefix of a name that is no name itself.
         let is_whole = OPTIONS.iter().any(|(own, ..)| *own == name);
         let is_meant = |own: &str| if is_whole { own == name } else { own.starts_with(name) };
-        for (_, measures, read) in OPTIONS.iter().filter(|(own, ..)| is_meant(own)) {
-            requests
-                .extend(measures.iter().map(|measure| request(*measure, read(value), &written)));
+        for (_, measures, scope, read) in OPTIONS.iter().filter(|(own, ..)| is_meant(own)) {
+            requests.extend(
+                measures.iter().map(|measure| request(*measure, *scope, read(value), &written)),
+            );
         }
     }
     requests
@@ -118,7 +140,7 @@ fn before_rounding(units: u64, size: u64) -> u64 {
 }
 
 fn cpus(count: &str) -> Option<u64> {
-    Some(before_rounding(count.parse().ok()?, 1000))
+    count.parse().ok()
 }
 
 /// Reads a size, whose unit is MiB by default. 0 asks for all of a node's memory.
@@ -129,14 +151,6 @@ fn memory(size: &str) -> Option<u64> {
 
 /// Reads a time in one of Slurm's formats. 0 asks for no limit.
 fn time(text: &str) -> Option<u64> {
-    let numbers = text.split(['-', ':']).map(|part| part.parse::<u32>().ok().map(u64::from));
-    let numbers: Vec<_> = numbers.collect::<Option<_>>()?;
-    let seconds_each: &[u64] = match (text.contains('-'), numbers.len()) {
-        (true, 2..=4) => &[86_400, 3600, 60, 1],
-        (false, 1 | 2) => &[60, 1],
-        (false, 3) => &[3600, 60, 1],
-        _ => return None,
-    };
-    let seconds: u64 = numbers.iter().zip(seconds_each).map(|(count, each)| count * each).sum();
+    let seconds = Slurm::parse_time(text)?.as_secs();
     (seconds > 0).then(|| before_rounding(seconds.div_ceil(60), 60_000))
 }

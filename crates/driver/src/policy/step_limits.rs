@@ -92,6 +92,14 @@ fn requests(job: &Job) -> Vec<Request> {
             });
         }
     }
+    // So far these are the cores and memory of one rank.
+    let ranks = rank_count(job);
+    for request in requests.iter_mut().filter(|_| ranks > 1) {
+        if matches!(request.measure, Measure::Cpus | Measure::Memory) {
+            request.amount = request.amount.map(|amount| amount.saturating_mul(ranks));
+            request.written = format!("{}, for each of {ranks} ranks,", request.written);
+        }
+    }
     for hop in job.route.hops() {
         match hop {
             Hop::Slurm(slurm) => requests.extend(slurm_requests::all(slurm)),
@@ -103,6 +111,11 @@ fn requests(job: &Job) -> Vec<Request> {
         requests.extend(build_request(build));
     }
     requests
+}
+
+/// How many copies of the step the job runs, all of which count towards one task's limits.
+fn rank_count(job: &Job) -> u64 {
+    job.route.slurm().map_or(1, |slurm| slurm.rank_count().max(1).into())
 }
 
 fn time_request(key: &str, time: Duration, step_key: &'static str) -> Request {
@@ -247,8 +260,10 @@ pub fn apply(rules: &Rules, job: &mut Job) {
         let limit = amount(Measure::Timeout).map(Duration::from_millis);
         job.timeout = job.timeout.into_iter().chain(limit).min();
     }
-    let cpus = amount(Measure::Cpus).map(|thousandths| Cpus { thousandths });
-    let memory = amount(Measure::Memory);
+    let ranks = rank_count(job);
+    let share = |measure| amount(measure).map(|amount| amount.div_ceil(ranks));
+    let cpus = share(Measure::Cpus).map(|thousandths| Cpus { thousandths });
+    let memory = share(Measure::Memory);
     for container in job.route.container_mut().into_iter().chain(job.action.containers()) {
         limit_container(container, cpus, memory);
         for service in &mut container.services {

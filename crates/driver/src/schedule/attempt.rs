@@ -9,6 +9,7 @@ use playbook_protocol::{Action, Cause, Failure, Fault, Hop, Job, Outcome, Query,
 
 use super::artifacts::{Collector, Destination};
 use super::job_handle::JobEnd;
+use super::queue::Lane;
 use super::reuse::{Fingerprint, Inputs, SuccessfulAttempt};
 use super::task::{Ending, Task};
 use super::{Scheduler, TaskInfo, TaskNote, UserInput};
@@ -122,6 +123,7 @@ impl Scheduler<'_> {
         destination.map(Destination::check).transpose()?;
         job.process.merge_output = self.frontend.observer.merges_output();
         job.route.set_continues(self.builds_on_earlier_run);
+        self.size_up_sweep(task, resolved, job);
         if info.is_interactive {
             job.process.stdin = self.frontend.input.map_or(Stdin::Empty, UserInput::offer);
             let is_terminal = matches!(job.process.stdin, Stdin::Terminal(_));
@@ -205,6 +207,18 @@ impl Scheduler<'_> {
                 self.wait_paused(task, self.jobs.unless_stopped(tokio::time::sleep(delay))).await;
             }
         }
+    }
+
+    /// Tells Slurm how many of the step's tasks come at once, and lets enough come to fill a `pack`.
+    fn size_up_sweep(&self, task: &Task<'_>, resolved: &ResolvedTask, job: &mut Job) {
+        let Some(slurm) = job.route.slurm_mut() else { return };
+        let (lane, mut slots) = self.slots_for(task.step);
+        if let Some(pack) = slurm.pack.filter(|_| lane == Lane::Queued) {
+            slots = slots.max(pack as usize);
+            self.dispatcher.change(|queue| queue.widen(lane, slots));
+        }
+        let parallel = resolved.options.parallel.map_or(usize::MAX, |bound| bound.get() as usize);
+        slurm.tasks_at_once = task.grid_size.min(slots).min(parallel);
     }
 
     /// Stops the processes left by an attempt that the agent reported as a success, but that the

@@ -82,6 +82,8 @@ pub struct Task<'a> {
     pub repeats: Vec<usize>,
     /// Whether the step's matrix has other tasks too.
     pub has_siblings: bool,
+    /// How many items the step's grid has. A search has none.
+    pub grid_size: usize,
     /// The trial that the task is, if its step is a search. See `Task::trial`.
     pub own_trial: Option<Rc<Trial>>,
     /// The task's entry in the queue. `None` for a task that is only described.
@@ -147,6 +149,7 @@ impl<'a> Task<'a> {
             matrix_values: grid.combination(index),
             repeats: grid.repeats(index),
             has_siblings: grid.len() > 1,
+            grid_size: grid.len(),
             own_trial: None,
             queued_as: None,
             began: Instant::now(),

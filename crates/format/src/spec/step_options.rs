@@ -286,16 +286,7 @@ fn background(node: &Node) -> Result<Option<Background>, Diagnostic> {
         }
         read => Ok(read),
     });
-    let signal = node.get("stop_signal").map(|signal| {
-        let name = signal.text().unwrap_or("TERM").to_ascii_uppercase();
-        let by_number = || Signal::try_from(name.parse::<i32>().ok()?).ok();
-        let found =
-            format!("SIG{}", name.trim_start_matches("SIG")).parse().ok().or_else(by_number);
-        found.ok_or_else(|| {
-            Diagnostic::error(&signal.span, format!("there is no signal `{name}`"))
-                .label("write it like `INT`")
-        })
-    });
+    let signal = node.get("stop_signal").map(signal);
     Ok(Some(Background {
         ready: ready.transpose()?,
         stop_signal: signal.transpose()?.unwrap_or(Signal::SIGTERM) as i32,
@@ -309,6 +300,17 @@ pub(super) fn glob(text: &str, span: &Span) -> Result<String, Diagnostic> {
         Err(error) => error.kind().to_string(),
     };
     Err(Diagnostic::error(span, format!("`{text}` is not a glob")).label(why))
+}
+
+/// Reads a signal's name, with or without `SIG`, or its number.
+pub(super) fn signal(node: &Node) -> Result<Signal, Diagnostic> {
+    let name = node.text().unwrap_or("TERM").to_ascii_uppercase();
+    let by_number = || Signal::try_from(name.parse::<i32>().ok()?).ok();
+    let found = format!("SIG{}", name.trim_start_matches("SIG")).parse().ok().or_else(by_number);
+    found.ok_or_else(|| {
+        Diagnostic::error(&node.span, format!("there is no signal `{name}`"))
+            .label("write it like `INT`")
+    })
 }
 
 fn shell_words(shell: &Node) -> Result<Option<Vec<String>>, Diagnostic> {

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 
 pub use launch::Launch;
 use serde::{Deserialize, Serialize};
-pub use slurm::Slurm;
+pub use slurm::{Slurm, TimeLimitSignal};
 pub use ssh::Ssh;
 
 use crate::{Container, Gpus, Resources};

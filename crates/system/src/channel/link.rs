@@ -113,7 +113,7 @@ impl JobLink {
         self.emit(JobEvent::Blocked);
         let awaited = wait.await?;
         self.emit(JobEvent::Unblocked);
-        while !matches!(self.input().await, Input::Proceed) {}
+        self.proceed().await;
         Ok(awaited)
     }
 
@@ -144,6 +144,28 @@ impl JobLink {
     #[must_use]
     pub fn until_killed(&self) -> Self {
         Self { ignores: Some(Signal::Terminate), ..self.clone() }
+    }
+
+    /// Waits for `Input::Proceed`, and drops all other input.
+    pub async fn proceed(&self) {
+        while !matches!(self.input().await, Input::Proceed) {}
+    }
+
+    /// A link with the same events and input, which only the returned controls can signal.
+    pub fn with_own_signals(&self) -> (Self, JobControls) {
+        let (signal, signalled) = watch::channel(self.signal());
+        let controls = JobControls { signal, input: mpsc::unbounded_channel().0 };
+        (Self { signal: signalled, ignores: None, ..self.clone() }, controls)
+    }
+
+    /// Sends each signal of this link to `controls`. Never returns.
+    pub async fn pass_signals_to(&self, controls: &JobControls) -> std::convert::Infallible {
+        let mut seen = None;
+        loop {
+            let signal = self.signal_after(seen).await;
+            controls.signal(signal);
+            seen = Some(signal);
+        }
     }
 
     /// Whether anyone still receives the job's events.

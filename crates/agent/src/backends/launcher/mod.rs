@@ -1,16 +1,10 @@
-//! The launcher back end. A plugin submits a script to a scheduler. The script starts a relay on a
-//! node, which connects back to this machine and starts the agent.
+//! The launcher back end. A plugin submits a script to a scheduler, and the script starts a relay.
 
 mod calls;
-mod job_folder;
-mod listener;
 mod queued_job;
-mod relay;
 mod session;
-mod wire;
 
 use std::collections::HashMap;
-use std::io;
 use std::ops::RangeInclusive;
 use std::path::Path;
 use std::sync::Arc;
@@ -18,17 +12,13 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use playbook_protocol::{Failure, Hop, HopKind, Job, Launch, Outcome};
 use playbook_system::channel::JobLink;
-use playbook_system::folders::utf8;
 use tokio::sync::{Mutex, Semaphore};
 
 use self::calls::Calls;
-use self::job_folder::JobFolder;
-use self::listener::Listener;
 use self::queued_job::QueuedJob;
-pub use self::relay::relay;
 use self::session::SessionEnd;
-use self::wire::Start;
-use super::node::{NodeImages, SharedBinary, setup_script};
+use super::node::{NodeImages, SharedBinary};
+use super::relay::{JobFolder, Listener, Start};
 use super::{Backend, own_bug};
 
 /// How many submissions and questions the schedulers get at once.
@@ -90,9 +80,10 @@ impl LauncherBackend {
         let listener = link.unless_signalled(self.listener(launch, link)).await?;
         let (ticket, connection) = listener.expect_job()?;
         let folder = JobFolder::create(link.run())?;
-        let ticket_file = folder.ticket();
-        let quoted = shlex::try_quote(utf8(&ticket_file)?).map_err(io::Error::other)?;
-        folder.fill(&ticket, &self.binary.command(&format!("--relay {quoted}"), link).await?)?;
+        folder.write_ticket(JobFolder::TICKET, &ticket)?;
+        folder.write(JobFolder::LOG, &[])?;
+        let flags = folder.relay_flags(JobFolder::TICKET)?;
+        folder.write_script(&self.binary.command(&flags, link).await?)?;
 
         let calls = Calls::new(plugin, folder.path().into(), &self.turns, link);
         let mut queued = QueuedJob::submit(launch, folder, calls, link).await?;
@@ -128,19 +119,10 @@ impl LauncherBackend {
         job: &mut Job,
         link: &JobLink,
     ) -> Result<Start, Failure> {
-        let folder = fs_err::canonicalize(Path::new(".").join(&job.process.folder))?;
+        let folder = std::mem::take(&mut job.process.folder);
         job.set_folder(Path::new(""));
         let agent = self.binary.command("--far", link).await?;
-        // The agent gets the variables that a program of this run would get.
-        let command = link.run().command("sh");
-        let variables = command.as_std().get_envs();
-        Ok(Start {
-            script: format!("{}\n{agent}", setup_script(launch.setup.as_deref())),
-            folder,
-            variables: variables
-                .filter_map(|(name, value)| Some((name.into(), value?.into())))
-                .collect(),
-        })
+        Ok(Start::new(launch.setup.as_deref(), &agent, &folder, &link.run().command("sh"))?)
     }
 
     async fn listener(&self, launch: &Launch, link: &JobLink) -> Result<Arc<Listener>, Failure> {
@@ -150,7 +132,11 @@ impl LauncherBackend {
             return Ok(Arc::clone(listener));
         }
         JobFolder::remove_old(link.run());
-        let listener = Listener::open(launch.address.as_deref(), launch.ports.clone()).await?;
+        let listener = Listener::open(launch.address.as_deref(), launch.ports.clone()).await;
+        let listener = listener.map_err(|failure| {
+            failure
+                .hint("under `remote`, `address` must be this machine's, and one of `ports` free")
+        })?;
         Ok(Arc::clone(listeners.entry(key).or_insert(Arc::new(listener))))
     }
 }

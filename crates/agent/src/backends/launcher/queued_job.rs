@@ -11,7 +11,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 
 use super::calls::Calls;
-use super::job_folder::JobFolder;
+use crate::backends::relay::JobFolder;
 
 /// How many calls of `status` may fail in a row. A scheduler may be away for a moment.
 const MAX_FAILED_QUESTIONS: u32 = 8;
@@ -120,7 +120,7 @@ impl<'a> QueuedJob<'a> {
     }
 
     fn with_log(&self, failure: Failure) -> Failure {
-        match self.folder.log_tail() {
+        match self.folder.log_tail(JobFolder::LOG) {
             tail if tail.is_empty() => failure,
             tail => failure.hint(format!("the job printed:\n{tail}")),
         }
@@ -155,7 +155,7 @@ struct Request<'a> {
 
 fn request(launch: &Launch, folder: &JobFolder) -> Result<String, Failure> {
     let script = folder.script();
-    let log = folder.log();
+    let log = folder.path().join(JobFolder::LOG);
     let options = launch.options.as_deref().map(serde_json::from_str).transpose();
     let request = Request {
         name: &launch.name,

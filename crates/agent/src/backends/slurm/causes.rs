@@ -1,5 +1,7 @@
-//! Parses the stderr of `srun` for why a Slurm job was refused or ended. No other file matches the
-//! text that `srun` prints.
+//! Parses the stderr of `srun` and `sbatch` for why a Slurm job was refused or ended. No other file
+//! matches the text that they print.
+
+use playbook_protocol::Failure;
 
 /// Why Slurm ended a job. The text completes "job 12 ...".
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
@@ -37,7 +39,7 @@ impl EndCause {
             "TIMEOUT" => Some(Self::TimeLimit),
             "OUT_OF_MEMORY" => Some(Self::OutOfMemory),
             "PREEMPTED" => Some(Self::Preempted),
-            "NODE_FAIL" => Some(Self::NodeFailure),
+            "NODE_FAIL" | "BOOT_FAIL" => Some(Self::NodeFailure),
             "CANCELLED" => Some(Self::Cancelled),
             // A job runs on when only one of its steps is cancelled.
             "COMPLETING" | "RUNNING" if mentions_cancellation(stderr) => Some(Self::Cancelled),
@@ -46,8 +48,13 @@ impl EndCause {
         }
     }
 
+    /// The failure of a step whose `job`, such as "job 12", has ended for this cause.
+    pub fn failure(self, job: &str) -> Failure {
+        Failure::step(format!("{job} {self}")).hint(self.hint())
+    }
+
     /// What the user can do about the cause.
-    pub fn hint(self) -> &'static str {
+    fn hint(self) -> &'static str {
         match self {
             Self::TimeLimit => "raise `time` under `slurm`",
             Self::OutOfMemory => "raise `memory` under `slurm`",
@@ -64,6 +71,8 @@ pub enum Obstacle {
     SubmitLimit,
     #[error("all ports of SrunPortRange are in use")]
     NoFreePort,
+    #[error("Slurm's controller is busy")]
+    BusyController,
 }
 
 impl Obstacle {
@@ -79,6 +88,24 @@ impl Obstacle {
             None
         }
     }
+
+    /// An array that the controller has queued in spite of a timeout does no harm, since its jobs
+    /// find no tickets.
+    pub fn of_sbatch(stderr: &str) -> Option<Self> {
+        if stderr.contains("Socket timed out") {
+            Some(Self::BusyController)
+        } else if stderr.contains("temporarily") {
+            // The cluster has as many jobs as its MaxJobCount allows.
+            Some(Self::SubmitLimit)
+        } else {
+            Self::of_stderr(stderr)
+        }
+    }
+}
+
+/// Whether `sbatch` has refused an array for its size. A cluster without arrays says the same.
+pub fn is_array_too_large(stderr: &str) -> bool {
+    stderr.contains("Invalid job array specification")
 }
 
 /// Whether `stderr` reports a launch that Slurm aborted midway, without giving a cause.
@@ -92,7 +119,7 @@ pub fn mentions_cancellation(stderr: &str) -> bool {
 
 /// The errors in `stderr` on one line, without their prefixes.
 pub fn errors_on_one_line(stderr: &str) -> String {
-    stderr.replace("srun: error: ", "").replace('\n', "; ")
+    stderr.replace("srun: error: ", "").replace("sbatch: error: ", "").replace('\n', "; ")
 }
 
 /// The job's id, if `line` reports that Slurm has queued the job or allocated its resources.

@@ -1,4 +1,4 @@
-//! Starts one Slurm job with `srun`. The job's only process is an agent.
+//! Starts one Slurm job with `srun`. Each task of the job is an agent, or a relay to one.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -36,6 +36,9 @@ const STREAM_VARIABLES: [&str; 3] = ["SRUN_INPUT", "SRUN_OUTPUT", "SRUN_ERROR"];
 /// resources.
 const FIRST_SPECIAL_STEP: u32 = 0xFFFF_FFF0;
 
+/// The option that ends all ranks when the relay of one has failed.
+pub const KILL_ALL: &str = "--kill-on-bad-exit=1";
+
 /// How long `srun` gets to end by itself, and again after TERM.
 const EXIT_TIMEOUT: Duration = Duration::from_secs(40);
 
@@ -51,6 +54,7 @@ pub struct Srun {
     transport: Transport,
     pub placement: watch::Receiver<Placement>,
     is_set_up: Arc<AtomicBool>,
+    was_cancelled: bool,
 }
 
 /// How an `srun` has ended.
@@ -59,6 +63,8 @@ pub struct SrunExit {
     pub stderr: String,
     /// Whether the Slurm job reached its node, but did not finish its `setup`.
     pub in_setup: bool,
+    /// Whether playbook has cancelled the Slurm job.
+    pub was_cancelled: bool,
 }
 
 impl Srun {
@@ -98,15 +104,21 @@ impl Srun {
             Failure::system(format!("cannot start `srun`: {error}"))
                 .hint("run it on the cluster's login node, or name that with `remote`")
         })?;
-        Ok((Self { transport, placement, is_set_up }, streams))
+        Ok((Self { transport, placement, is_set_up, was_cancelled: false }, streams))
     }
 
     /// Cancels the Slurm job, even a pending one, by sending TERM to `srun`. KILL would leave the
     /// job in the queue.
-    pub fn cancel(&self) {
+    pub fn cancel(&mut self) {
+        self.was_cancelled = true;
         if let Some(pid) = self.transport.child.id() {
             let _ = kill(Pid::from_raw(pid.cast_signed()), Signal::SIGTERM);
         }
+    }
+
+    /// Resolves once `srun` has exited. The call is safe to cancel.
+    pub async fn exited(&mut self) {
+        let _ = self.transport.child.wait().await;
     }
 
     pub async fn wait(&mut self) -> SrunExit {
@@ -120,6 +132,7 @@ impl Srun {
             succeeded: matches!(status, Ok(Ok(status)) if status.success()),
             stderr: self.transport.final_stderr().await,
             in_setup: self.placement.borrow().node.is_some() && !self.is_set_up.load(Relaxed),
+            was_cancelled: self.was_cancelled,
         }
     }
 }
@@ -161,7 +174,8 @@ fn step_options(job: &str, slurm: &Slurm, run: &RunContext) -> Vec<String> {
     given.chain([format!("--jobid={job}")]).collect()
 }
 
-fn command(slurm: &Slurm, launch: &str, run: &RunContext) -> Command {
+/// The options that the keys under `slurm` stand for, apart from the number of ranks.
+pub fn resource_options(slurm: &Slurm) -> Vec<String> {
     let resources = [
         ("partition", slurm.partition.clone()),
         ("cpus-per-task", slurm.cpus.map(|cpus| cpus.to_string())),
@@ -170,14 +184,36 @@ fn command(slurm: &Slurm, launch: &str, run: &RunContext) -> Command {
         ("time", slurm.time.clone()),
         ("job-name", Some(slurm.name.clone())),
     ];
-    let mut command = run.command("srun");
-    command.args(
-        resources.into_iter().filter_map(|(name, value)| Some(format!("--{name}={}", value?))),
-    );
+    resources.into_iter().filter_map(|(name, value)| Some(format!("--{name}={}", value?))).collect()
+}
+
+/// The options that give the job its nodes and ranks.
+pub fn layout_options(slurm: &Slurm) -> Vec<String> {
+    let mut options =
+        vec![format!("--nodes={}", slurm.node_count()), format!("--ntasks={}", slurm.rank_count())];
+    if slurm.rank_count() > 1 {
+        options.push(format!("--ntasks-per-node={}", slurm.tasks_per_node.unwrap_or(1)));
+    }
+    options
+}
+
+fn command(slurm: &Slurm, launch: &str, run: &RunContext) -> Command {
+    let mut command = with_clean_variables("srun", run);
+    command.args(resource_options(slurm));
     command
         .args(allocation(slurm, run).map(|id| step_options(&id, slurm, run)).unwrap_or_default());
-    command.args(&slurm.options).args(["--nodes=1", "--ntasks=1", "--unbuffered", "/bin/sh"]);
+    command.args(&slurm.options).args(layout_options(slurm));
+    command.args(slurm.has_ranks().then_some(KILL_ALL)).args(["--unbuffered", "/bin/sh"]);
     command.args(SHELL_ARGUMENTS).arg(script(slurm, launch));
+    // playbook passes Ctrl-C on by itself. If playbook is killed, the Slurm job must be cancelled.
+    command.process_group(0);
+    signals::send_on_parent_death(&mut command, Signal::SIGTERM);
+    command
+}
+
+/// A command with those of the run's variables that a new Slurm job may inherit.
+pub fn with_clean_variables(program: &str, run: &RunContext) -> Command {
+    let mut command = run.command(program);
     // The variables of an enclosing Slurm job would pass for options, and for the new job's GPUs.
     let is_in_slurm_job = run.var_os("SLURM_JOB_ID").is_some();
     for name in run.variables().names() {
@@ -192,17 +228,16 @@ fn command(slurm: &Slurm, launch: &str, run: &RunContext) -> Command {
             command.env_remove(name);
         }
     }
-    // playbook passes Ctrl-C on by itself. If playbook is killed, the Slurm job must be cancelled.
-    command.process_group(0);
-    signals::send_on_parent_death(&mut command, Signal::SIGTERM);
     command
 }
 
 /// The script that runs on the node.
 fn script(slurm: &Slurm, launch: &str) -> String {
+    // A relay runs the `setup` itself.
+    let setup = slurm.setup.as_deref().filter(|_| !slurm.has_ranks());
     format!(
         "echo \"{PLACEMENT_PREFIX}$SLURM_JOB_ID $SLURMD_NODENAME\" >&2\n{}\n\
         printf '\\n{SETUP_DONE}\\n' >&2\n{launch}",
-        setup_script(slurm.setup.as_deref())
+        setup_script(setup)
     )
 }

@@ -151,6 +151,14 @@ impl<T> Queue<T> {
         }
     }
 
+    /// Gives `lane` at least `width` slots.
+    pub fn widen(&mut self, lane: Lane, width: usize) {
+        let slots = &mut self.lanes[lane as usize];
+        let more = width.saturating_sub(slots.width);
+        slots.width += more;
+        slots.free += more;
+    }
+
     /// Adds a task. Give it its needs before the next call of `next_ready`.
     pub fn add(&mut self, position: Position, work: T) -> TaskId {
         self.tasks.push(Task {

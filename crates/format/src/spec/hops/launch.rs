@@ -55,7 +55,7 @@ fn read(node: &Node) -> Result<Launch, Diagnostic> {
     })
 }
 
-fn address(node: &Node) -> Result<String, Diagnostic> {
+pub(super) fn address(node: &Node) -> Result<String, Diagnostic> {
     let text = node.text().unwrap_or_default();
     let is_name =
         !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
@@ -63,7 +63,7 @@ fn address(node: &Node) -> Result<String, Diagnostic> {
         Ok(address) if !address.is_unspecified() => Ok(text.into()),
         Err(_) if is_name => Ok(text.into()),
         _ => Err(Diagnostic::error(&node.span, "this is no address that a node can connect to")
-            .label("write one name or IP address of this machine; a port goes under `ports`")),
+            .label("write one name or IP address of this machine, without a port")),
     }
 }
 

@@ -84,7 +84,7 @@ pub(super) fn check_reuse(options: &StepOptions) -> Result<(), Diagnostic> {
 /// Fails if the step's container cannot run beyond `hop`. Call this once no template is left.
 pub fn check_container_beyond(hop: &Hop, options: &StepOptions) -> Result<(), Diagnostic> {
     match hop {
-        Hop::Slurm(slurm) => slurm::check_gpus(slurm, options),
+        Hop::Slurm(slurm) => slurm::check_container(slurm, options),
         Hop::Launch(_) => launch::check_gpus(options),
         Hop::Ssh(_) | Hop::Docker(_) => Ok(()),
     }

@@ -1,12 +1,13 @@
 //! The key `slurm`.
 
-use playbook_protocol::{Container, Device, Hop, HopKind, Slurm};
+use nix::sys::signal::Signal;
+use playbook_protocol::{Container, Device, Hop, HopKind, Slurm, TimeLimitSignal};
 
 use super::{HopKey, OPTIONS, ReuseSetting, is_off, option_words};
 use crate::diagnostic::Diagnostic;
-use crate::spec::shape::Shape::{Count, Either, Flag, Record, Size, Text};
+use crate::spec::shape::Shape::{Count, Duration, Either, Flag, Record, Size, Text};
 use crate::spec::shape::{Shape, field};
-use crate::spec::{StepOptions, resources, units};
+use crate::spec::{StepOptions, resources, step_options, units};
 use crate::yaml::Node;
 
 pub const KEY: HopKey = HopKey {
@@ -22,15 +23,33 @@ pub const KEY: HopKey = HopKey {
 const SHAPE: Shape = Either(&[
     Record(&[&[
         field("partition", Text).about("The partition to submit to"),
-        field("cpus", Count).about("The number of CPUs"),
-        field("memory", Size).about("The memory, with its unit"),
-        field("gpus", Text).about("A number of GPUs, or a type and a number such as `a100:2`"),
+        field("cpus", Count).about("The number of CPUs, for each rank"),
+        field("memory", Size).about("The memory for each node, with its unit"),
+        field("gpus", Text)
+            .about("The GPUs for each node: a number, or a type and a number such as `a100:2`"),
         field("time", Text).about("The time limit, such as `2h` or `1-12:00:00`"),
         field("setup", Text).about("Shell commands that run first in the Slurm job"),
         field("options", OPTIONS).about("More options for `srun`"),
+        field("nodes", Count).about("The number of nodes that run the step together"),
+        field("tasks_per_node", Count).about("How many ranks of the step run on each node"),
+        field("pack", Count).about("Feeds all tasks through this many Slurm jobs"),
+        field("array", Flag).about("Whether to submit job arrays; by default, large sweeps do"),
+        field("signal", SIGNAL).about("The signal that stops the step before the time limit"),
+        field("address", Text).about("The address by which the nodes reach the submitting machine"),
     ]]),
     Flag,
 ]);
+
+const SIGNAL: Shape = Either(&[
+    Record(&[&[
+        field("name", Text).about("The signal; `TERM` by default"),
+        field("before", Duration).about("How long before the time limit the step gets the signal"),
+    ]]),
+    Text,
+]);
+
+/// The most ranks of one task, and the largest `pack`. Each keeps a connection open.
+const MAX_COUNT: u32 = 10_000;
 
 /// The long options of `srun` that would change its streams, or start more than one agent.
 const SRUN_FORBIDDEN: [&str; 10] = [
@@ -73,8 +92,19 @@ fn read(node: &Node) -> Result<Option<Slurm>, Diagnostic> {
         return Err(wrong("gpus", "this is no number of GPUs", "write it like `2` or `a100:2`"));
     }
     let memory = node.get("memory").map(resources::memory).transpose()?;
-    Ok(Some(Slurm {
+    let count = |key| match text(key).and_then(|count| count.parse().ok()) {
+        count @ (None | Some(1..=MAX_COUNT)) => Ok(count),
+        Some(_) => Err(wrong(key, &format!("`{key}` must be from 1 to {MAX_COUNT}"), "change it")),
+    };
+    let slurm = Slurm {
         name: String::new(),
+        nodes: count("nodes")?,
+        tasks_per_node: count("tasks_per_node")?,
+        pack: count("pack")?,
+        array: node.get_text("array").and_then(units::flag),
+        address: node.get("address").map(super::launch::address).transpose()?,
+        signal: time_limit_signal(node.get("signal"))?,
+        tasks_at_once: 1,
         partition: text("partition"),
         cpus: text("cpus").and_then(|cpus| cpus.parse().ok()),
         memory,
@@ -82,7 +112,32 @@ fn read(node: &Node) -> Result<Option<Slurm>, Diagnostic> {
         time: time.transpose()?,
         setup: text("setup"),
         options: node.get("options").map(srun_options).transpose()?.unwrap_or_default(),
-    }))
+    };
+    if slurm.rank_count() > MAX_COUNT {
+        let why = format!("this makes {} ranks, and the most is {MAX_COUNT}", slurm.rank_count());
+        return Err(wrong("tasks_per_node", &why, "ask for fewer"));
+    }
+    let before = slurm.signal.and_then(|signal| signal.before);
+    if before.zip(slurm.time_limit()).is_some_and(|(before, limit)| before >= limit) {
+        let why = "this signal would come as soon as the step starts";
+        return Err(wrong("signal", why, "make `before` shorter than `time`"));
+    }
+    Ok(Some(slurm))
+}
+
+fn time_limit_signal(node: Option<&Node>) -> Result<Option<TimeLimitSignal>, Diagnostic> {
+    let name = match node {
+        Some(node) if is_off(node) => return Ok(None),
+        Some(node) if node.is_map() => node.get("name"),
+        node => node.filter(|node| node.text().and_then(units::flag).is_none()),
+    };
+    let signal = name.map(step_options::signal).transpose()?.unwrap_or(Signal::SIGTERM);
+    if let (Signal::SIGKILL | Signal::SIGSTOP, Some(name)) = (signal, name) {
+        let why = format!("a step cannot catch {signal}, and so could save nothing");
+        return Err(Diagnostic::error(&name.span, why).label("write `TERM` or `USR1`"));
+    }
+    let before = node.and_then(|node| node.get_text("before")).and_then(units::duration);
+    Ok(Some(TimeLimitSignal { number: signal as i32, before }))
 }
 
 fn srun_options(node: &Node) -> Result<Vec<String>, Diagnostic> {
@@ -101,7 +156,8 @@ fn srun_options(node: &Node) -> Result<Vec<String>, Diagnostic> {
                 if SRUN_FORBIDDEN.iter().any(|forbidden| forbidden.starts_with(name))
                     || name.starts_with("ntasks") =>
             {
-                "cannot be given: a step is one task, whose streams playbook needs"
+                "cannot be given: a step is one task, or as many as `nodes` and `tasks_per_node` \
+                 say, and playbook needs their streams"
             }
             (Some(_), _) => continue,
             (None, Some(letter))
@@ -127,6 +183,8 @@ fn reuse_settings(slurm: &Node) -> Vec<ReuseSetting> {
         ("slurm.options", (!options.items().is_empty()).then_some(&options)),
         ("slurm.setup", slurm.get("setup")),
         ("slurm.gpus", slurm.get("gpus")),
+        ("slurm.nodes", slurm.get("nodes")),
+        ("slurm.tasks_per_node", slurm.get("tasks_per_node")),
     ];
     settings
         .into_iter()
@@ -134,8 +192,21 @@ fn reuse_settings(slurm: &Node) -> Vec<ReuseSetting> {
         .collect()
 }
 
+/// Fails if the step's container cannot run in the Slurm job.
+pub(super) fn check_container(slurm: &Slurm, options: &StepOptions) -> Result<(), Diagnostic> {
+    let docker = options.node.get("docker").filter(|_| slurm.rank_count() > 1);
+    let is_written = |key: &&str| docker.is_some_and(|docker| docker.get(key).is_some());
+    let key = ["name", "ports", "services", "links"].into_iter().find(is_written);
+    let Some(entry) = key.and_then(|key| docker?.entry(key)) else {
+        return check_gpus(slurm, options);
+    };
+    let message = format!("`{}` cannot be used by a step with several ranks", entry.name());
+    Err(Diagnostic::error(&entry.key.span, message)
+        .label("each rank has a container of its own, on its node's network"))
+}
+
 /// Fails if the step's container would take GPUs that Slurm has not given to its job.
-pub(super) fn check_gpus(slurm: &Slurm, options: &StepOptions) -> Result<(), Diagnostic> {
+fn check_gpus(slurm: &Slurm, options: &StepOptions) -> Result<(), Diagnostic> {
     let Some(docker) = options.node.get("docker") else {
         return Ok(());
     };

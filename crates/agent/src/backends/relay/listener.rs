@@ -27,7 +27,7 @@ type ExpectedJobs = Arc<Mutex<HashMap<PublicKey, oneshot::Sender<PinnedStream>>>
 
 /// One listening port, which all jobs with the same `address` and `ports` share.
 pub struct Listener {
-    host: String,
+    hosts: Vec<String>,
     port: u16,
     key: PublicKey,
     expected: ExpectedJobs,
@@ -50,14 +50,18 @@ impl Listener {
         let socket = bound.map_err(|error| {
             let place = address.unwrap_or("this machine");
             Failure::system(format!("cannot listen on {place} for the scheduler's jobs: {error}"))
-                .hint("under `remote`, `address` must be this machine's, and one of `ports` free")
         })?;
         let key = KeyPair::generate()?;
         let expected = ExpectedJobs::default();
         let port = socket.local_addr()?.port();
         let accepting = tokio::spawn(accept(socket, Acceptor::new(&key)?, Arc::clone(&expected)));
         let host = address.map_or_else(machine::host_name, String::from);
-        Ok(Self { host, port, key: key.public, expected, accepting })
+        Ok(Self { hosts: vec![host], port, key: key.public, expected, accepting })
+    }
+
+    /// Makes the jobs try `address` before the machine's name.
+    pub fn prefer(&mut self, address: IpAddr) {
+        self.hosts.insert(0, address.to_string());
     }
 
     /// Returns the ticket for a new job, and the receiver of that job's connection. Dropping the
@@ -66,10 +70,16 @@ impl Listener {
         let key = KeyPair::generate()?;
         let (sender, receiver) = oneshot::channel();
         let mut expected = lock(&self.expected);
-        expected.retain(|_, sender| !sender.is_closed());
+        // Cleaning up only when the map is about to grow keeps the cost of a large sweep linear.
+        if expected.len() == expected.capacity() {
+            expected.retain(|_, sender| !sender.is_closed());
+        }
         expected.insert(key.public.clone(), sender);
-        let Self { host, port, .. } = self;
-        Ok((Ticket { host: host.clone(), port: *port, listener: self.key.clone(), key }, receiver))
+        let Self { hosts, port, .. } = self;
+        Ok((
+            Ticket { hosts: hosts.clone(), port: *port, listener: self.key.clone(), key },
+            receiver,
+        ))
     }
 }
 

@@ -2,6 +2,9 @@
 //! carries the agent's streams, as `srun` does under Slurm.
 
 use std::io;
+use std::io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+use std::net::{Ipv4Addr, TcpListener};
+use std::ops::RangeInclusive;
 use std::path::Path;
 use std::pin::pin;
 use std::process::Stdio;
@@ -16,18 +19,23 @@ use playbook_net::pinned::PinnedStream;
 use playbook_protocol::{Stream, frame};
 use playbook_system::gpu::Visibility;
 use playbook_system::run_context::RunContext;
-use playbook_system::{machine, signals, socket};
+use playbook_system::{machine, random, signals, socket};
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::process::{Child, ChildStderr, ChildStdin, ChildStdout};
 use tokio_util::io::ReaderStream;
 
 use super::wire;
-use super::wire::{Report, Start, Ticket};
+use super::wire::{Node, Report, Start, Ticket};
 use crate::backends::node::SHELL_ARGUMENTS;
 use crate::serve::stop_signal;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_mins(1);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
+/// How often a connection is tried that the back end drops, as it does when thousands of ranks
+/// connect at once.
+const MAX_ATTEMPTS: u32 = 5;
+/// These ports are below those that Linux gives to outgoing connections.
+const MEETING_PORTS: RangeInclusive<u16> = 20_000..=29_999;
 /// How long the script gets to end by itself once its input has ended, and how long its output is
 /// awaited after its exit.
 const LINGER: Duration = Duration::from_secs(1);
@@ -66,9 +74,9 @@ pub async fn relay(ticket: &Path, run: &RunContext) -> io::Result<()> {
     let (Some(stdin), Some(stdout), Some(stderr), Some(pid)) =
         (child.stdin.take(), child.stdout.take(), child.stderr.take(), child.id())
     else {
-        return Err(io::ErrorKind::BrokenPipe.into());
+        return Err(BrokenPipe.into());
     };
-    wire::send(&mut stream, &Report::Node(machine::host_name())).await?;
+    wire::send(&mut stream, &Report::Node(describe_node(run))).await?;
     let (requests, mut reports) = tokio::io::split(stream);
     let (status, was_stopped) = {
         let mut output = pin!(forward_output(stdout, stderr, &mut reports));
@@ -111,22 +119,49 @@ fn take_ticket(path: &Path) -> io::Result<Ticket> {
 }
 
 async fn connect(ticket: Ticket) -> io::Result<(PinnedStream, Start)> {
-    let Ticket { host, port, listener, key } = &ticket;
-    let connecting = async {
-        let stream = TcpStream::connect((host.as_str(), *port)).await?;
-        stream.set_nodelay(true)?;
-        socket::keep_alive(&stream)?;
-        let mut stream = pinned::connect(stream, key, listener).await?;
-        let start = wire::receive(&mut stream).await?;
-        Ok((stream, start))
-    };
-    let connected = tokio::time::timeout(CONNECT_TIMEOUT, connecting).await;
-    connected.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into())).map_err(|error: io::Error| {
-        io::Error::other(format!(
-            "cannot reach playbook at {host}, port {port}: {error}; if its run still goes on, \
-             set `address` and `ports` under `remote` to what the nodes can reach"
-        ))
-    })
+    let mut errors = Vec::new();
+    for host in &ticket.hosts {
+        for attempt in 1..=MAX_ATTEMPTS {
+            let connected = tokio::time::timeout(CONNECT_TIMEOUT, connect_to(host, &ticket)).await;
+            let error = match connected.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into())) {
+                Ok(connected) => return Ok(connected),
+                Err(error) => error,
+            };
+            let was_dropped = matches!(error.kind(), ConnectionReset | UnexpectedEof | BrokenPipe);
+            if !was_dropped || attempt == MAX_ATTEMPTS {
+                errors.push(format!("at {host}, port {}: {error}", ticket.port));
+                break;
+            }
+            tokio::time::sleep(Duration::from_millis(random::number() % 500) * attempt).await;
+        }
+    }
+    Err(io::Error::other(format!(
+        "cannot reach playbook {}; if its run still goes on, set `address` under `slurm`, or \
+         `address` and `ports` under `remote`, to what the nodes can reach",
+        errors.join("; nor ")
+    )))
+}
+
+async fn connect_to(host: &str, ticket: &Ticket) -> io::Result<(PinnedStream, Start)> {
+    let stream = TcpStream::connect((host, ticket.port)).await?;
+    stream.set_nodelay(true)?;
+    socket::keep_alive(&stream)?;
+    let mut stream = pinned::connect(stream, &ticket.key, &ticket.listener).await?;
+    let start = wire::receive(&mut stream).await?;
+    Ok((stream, start))
+}
+
+fn describe_node(run: &RunContext) -> Node {
+    let host = machine::host_name();
+    // Jobs that share a node start their searches at different ports.
+    let skipped = usize::try_from(random::number()).unwrap_or_default() % MEETING_PORTS.len();
+    let mut ports = MEETING_PORTS.skip(skipped).chain(MEETING_PORTS);
+    let free_port = ports.find(|port| TcpListener::bind((Ipv4Addr::UNSPECIFIED, *port)).is_ok());
+    Node {
+        name: run.var("SLURMD_NODENAME").unwrap_or_else(|| host.clone()),
+        host,
+        free_port: free_port.unwrap_or(*MEETING_PORTS.start()),
+    }
 }
 
 fn spawn(start: &Start, run: &RunContext) -> io::Result<Child> {

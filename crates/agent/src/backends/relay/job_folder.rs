@@ -1,5 +1,5 @@
-//! The private folder of one job, in the cache that the nodes share. It holds the job's script,
-//! ticket and log.
+//! A private folder in the cache that the nodes share. It holds the scripts, tickets and logs of
+//! jobs.
 
 use std::fs::{DirBuilder, File};
 use std::io;
@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use playbook_format::diagnostic::escape_controls;
 use playbook_protocol::{Failure, frame};
+use playbook_system::folders::utf8;
 use playbook_system::run_context::RunContext;
 use playbook_system::{folders, random};
 
@@ -19,7 +20,7 @@ use super::wire::Ticket;
 const MAX_AGE: Duration = Duration::from_hours(90 * 24);
 const LOG_TAIL_BYTES: u64 = 2 << 10;
 
-/// A job's folder, which is removed when this value is dropped.
+/// A folder for jobs, which is removed when this value is dropped.
 pub struct JobFolder {
     path: PathBuf,
     /// Whether the job may still start. Its script must then stay, since a scheduler may keep a job
@@ -28,13 +29,21 @@ pub struct JobFolder {
 }
 
 impl JobFolder {
+    /// The names of the files of a folder that serves one job.
+    pub const TICKET: &str = "ticket";
+    pub const LOG: &str = "log";
+
     pub fn create(run: &RunContext) -> Result<Self, Failure> {
         let all = all_folders(run).ok_or_else(|| {
             Failure::system("there is no home folder for the nodes to find their jobs in")
                 .hint("set XDG_CACHE_HOME")
         })?;
-        let path = all.join(format!("{:016x}", random::number()));
         DirBuilder::new().recursive(true).mode(0o700).create(&all)?;
+        Ok(Self::create_in(&all)?)
+    }
+
+    pub fn create_in(parent: &Path) -> io::Result<Self> {
+        let path = parent.join(format!("{:016x}", random::number()));
         DirBuilder::new().mode(0o700).create(&path)?;
         Ok(Self { path, may_be_queued: false })
     }
@@ -54,28 +63,31 @@ impl JobFolder {
         self.path.join("script")
     }
 
-    pub fn ticket(&self) -> PathBuf {
-        self.path.join("ticket")
+    /// The flags that start a relay with the ticket called `name`, which a shell expands.
+    pub fn relay_flags(&self, name: &str) -> Result<String, Failure> {
+        let folder = shlex::try_quote(utf8(&self.path)?).map_err(io::Error::other)?;
+        Ok(format!("--relay {folder}/\"{name}\""))
     }
 
-    pub fn log(&self) -> PathBuf {
-        self.path.join("log")
+    /// Creates a file that only the user can read.
+    pub fn write(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        create(&self.path.join(name), 0o600, bytes)
     }
 
-    /// Writes the ticket, and the script that runs the shell command `relay`.
-    pub fn fill(&self, ticket: &Ticket, relay: &str) -> io::Result<()> {
-        let write = |path: PathBuf, mode, bytes: &[u8]| {
-            File::options().write(true).create_new(true).mode(mode).open(path)?.write_all(bytes)
-        };
-        write(self.ticket(), 0o600, &frame::to_bytes(ticket)?)?;
-        write(self.log(), 0o600, &[])?;
-        write(self.script(), 0o700, format!("#!/bin/sh\n{relay}\n").as_bytes())
+    pub fn write_ticket(&self, name: &str, ticket: &Ticket) -> io::Result<()> {
+        self.write(name, &frame::to_bytes(ticket)?)
     }
 
-    /// The end of the job's stdout and stderr. Empty if there is none.
-    pub fn log_tail(&self) -> String {
+    /// Writes the script that runs the shell command `command`.
+    pub fn write_script(&self, command: &str) -> io::Result<()> {
+        create(&self.script(), 0o700, format!("#!/bin/sh\n{command}\n").as_bytes())
+    }
+
+    /// The end of the log called `name`, which has a job's stdout and stderr. Empty if there is
+    /// none.
+    pub fn log_tail(&self, name: &str) -> String {
         let read = || -> io::Result<Vec<u8>> {
-            let mut log = File::open(self.log())?;
+            let mut log = File::open(self.path.join(name))?;
             log.seek(SeekFrom::Start(log.metadata()?.len().saturating_sub(LOG_TAIL_BYTES)))?;
             let mut bytes = Vec::new();
             log.take(LOG_TAIL_BYTES).read_to_end(&mut bytes)?;
@@ -87,11 +99,15 @@ impl JobFolder {
 
 impl Drop for JobFolder {
     fn drop(&mut self) {
-        let _ = std::fs::remove_file(self.ticket());
+        let _ = std::fs::remove_file(self.path.join(Self::TICKET));
         if !self.may_be_queued {
             let _ = std::fs::remove_dir_all(&self.path);
         }
     }
+}
+
+fn create(path: &Path, mode: u32, bytes: &[u8]) -> io::Result<()> {
+    File::options().write(true).create_new(true).mode(mode).open(path)?.write_all(bytes)
 }
 
 fn all_folders(run: &RunContext) -> Option<PathBuf> {
