@@ -68,6 +68,18 @@ fn plan_says_what_would_be_restored_and_changes_nothing() {
 }
 
 #[test]
+fn plan_leaves_a_task_open_whose_sources_an_unforeseen_task_makes() {
+    let team = Team::new(indoc! {"
+        steps:
+        - {id: count, run: echo 2 >$PLAYBOOK_OUTPUT}
+        - {run: 'seq ${{ steps.count }} >rows', sources: data, generates: rows}
+        - {run: cp rows model, sources: rows, generates: model}
+    "});
+    let table = team.run("ann", "plan p.yml").out;
+    assert!(table.lines().last().unwrap().contains("  may run  "), "{table}");
+}
+
+#[test]
 fn a_read_only_run_restores_and_writes_nothing() {
     let team = Team::new(COPY);
     team.runs(1, "bob", "--cache-read-only");

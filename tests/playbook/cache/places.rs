@@ -2,7 +2,7 @@
 
 use super::Team;
 use crate::support::Project;
-use crate::support::docker::{Image, engine};
+use crate::support::docker::{Image, SHELL, engine};
 use crate::support::remote::RemoteMachine;
 
 #[test]
@@ -39,4 +39,20 @@ fn a_remote_task_is_restored_and_later_remote_steps_find_its_files() {
     team.run("bob", "p.yml").out("rows\n");
     machine.add_to_profile("export LEVEL=2");
     team.run("eve", "p.yml").out("ran 2\nrows\n");
+}
+
+#[test]
+fn a_restore_writes_nothing_where_a_volume_policy_lets_no_container_write() {
+    need!(engine());
+    let team = Team::new(&format!(
+        "docker: {{image: {SHELL}, pull: never, volumes: ['./out:/out:rw']}}
+steps: [{{run: cp data /out/a, sources: data, generates: out/a}}]"
+    ));
+    team.0.shell("mkdir out");
+    team.run("ann", "p.yml");
+    let guard = "volume_policies: [{src: 'bundled:mount-guard', config: {deny: [bob/out]}}]";
+    team.0.write("../policy.yml", guard);
+    team.start("bob", "p.yml --policy ../policy.yml").wait().code(5);
+    assert!(!team.0.has("../bob/out/a"));
+    team.run("eve", "p.yml --policy ../policy.yml").err_has(&["restored from the cache"]);
 }

@@ -4,6 +4,8 @@
 mod extras;
 mod install;
 mod key;
+mod lookup;
+mod outputs;
 mod predict;
 mod restore;
 mod scope;
@@ -22,7 +24,7 @@ use playbook_format::mask::has_private_part;
 use playbook_format::spec::StepOptions;
 use playbook_protocol::{Action, Digest, Job, Level, Progress};
 
-pub use self::restore::Candidate;
+pub use self::lookup::Candidate;
 use self::scope::Scope;
 pub use self::store::Upload;
 use super::inputs::Inputs;

@@ -7,13 +7,13 @@ use playbook_cache::Kind;
 use playbook_format::paths::resolve;
 use playbook_protocol::Job;
 
-use super::restore::{Candidate, Hit};
+use super::lookup::{Candidate, Hit};
 use super::scope::Scope;
 use crate::reuse::{Files, Patterns, name_of};
 use crate::schedule::reuse::inputs::Inputs;
 use crate::schedule::reuse::lineage::Fingerprint;
 use crate::schedule::reuse::remote::needs_a_program_to_check;
-use crate::schedule::task::Ending;
+use crate::schedule::task::{Ending, Task};
 use crate::schedule::{Restored, Scheduler};
 use crate::store::{Items, StoredOutputs, StoredResult};
 
@@ -39,9 +39,15 @@ impl Scheduler<'_> {
     /// Why only the run can tell whether the cache has the task, if that is so.
     pub(in crate::schedule::reuse) fn why_restore_is_open(
         &self,
+        task: &Task,
         inputs: &Inputs,
         job: &Job,
     ) -> Option<String> {
+        if let Some(glob) = inputs.sources.unmatched.first() {
+            let is_awaited = task.branch.upstream_of(task.step, false, self.plan).unknown.is_some();
+            return is_awaited
+                .then(|| format!("an earlier step may make `{glob}` of its `sources`"));
+        }
         let planned = self.sharing.planned.borrow();
         let mut code = inputs.code.files.keys().chain(&inputs.code.missing);
         if needs_a_program_to_check(job) {
