@@ -19,7 +19,7 @@ const QUEUED: usize = 64;
 pub struct RunnablePlan {
     pub plan: Plan,
     options: schedule::Options,
-    secrets: Secrets,
+    pub secrets: Secrets,
     /// The command line that the history shows for the run.
     pub command: Vec<String>,
     set: Vec<String>,
@@ -67,9 +67,16 @@ impl RunnablePlan {
     }
 
     fn with(plan: Plan, scheduling: schedule::Options, options: &Options) -> Self {
-        let command = crate::options::command_line(plan.run(), options, &plan.path);
+        let command = match plan.policy.driver().relocation.departure() {
+            Some(departure) => departure.start.command.clone(),
+            None => crate::options::command_line(plan.run(), options, &plan.path),
+        };
         let secrets = Secrets::take_from_environment(&plan);
         Self { plan, options: scheduling, secrets, command, set: options.set.clone() }
+    }
+
+    pub fn invocation(&self) -> Invocation {
+        Invocation { command: self.command.clone(), set: self.set.clone() }
     }
 
     /// Reads the secrets that need no command, and the history's limits, so that a fault in either
@@ -128,8 +135,7 @@ impl RunnablePlan {
                 Box::pin(schedule::run(&self.plan, self.options, secrets, frontend)).await;
             return Summary { outcome: conclude(summary.outcome).await, ..summary };
         };
-        let invocation = Invocation { command: self.command.clone(), set: self.set.clone() };
-        let recorder = Recorder::new(&self.plan, invocation, limits, frontend.observer);
+        let recorder = Recorder::new(&self.plan, self.invocation(), limits, frontend.observer);
         let frontend = Frontend { observer: &recorder, ..frontend };
         let run = Box::pin(schedule::run(&self.plan, self.options, secrets, frontend));
         Box::pin(recorder.during(run, conclude)).await

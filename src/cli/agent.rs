@@ -18,6 +18,9 @@ pub fn run(args: &args::Agent) -> io::Result<()> {
     if let Some(ticket) = &args.relay {
         return block_on(relay(ticket, &RunContext::from_process()))?;
     }
+    if args.keep {
+        return super::moved::host::serve();
+    }
     // A container needs no guardian, since it ends with its agent. The policy of the machine that
     // created the container has reviewed it already.
     let _guardian = if let Some(startup) = &args.startup {

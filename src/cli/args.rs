@@ -10,7 +10,7 @@ use clap::{ArgAction, ColorChoice, Parser, Subcommand};
 use playbook_agent::AGENT_COMMAND;
 use playbook_format::spec;
 
-use super::{cache, history, list, lock, plugin, policy, schema, targets};
+use super::{cache, history, list, lock, moved, plugin, policy, schema, targets};
 use crate::Options;
 use crate::display::Verbosity;
 
@@ -149,9 +149,25 @@ pub struct Run {
     /// Check the playbook, print the run's id, and go on in the background
     #[arg(long, conflicts_with_all = ["interactive", "watch"])]
     pub detach: bool,
+    /// With --detach, move the run's driver to this machine, so that this one may sleep
+    #[arg(long, value_name = "HOST", requires = "detach", value_parser = moved::host_name)]
+    pub on: Option<String>,
+    /// With --on, make the driver a Slurm job, with these options for sbatch
+    #[arg(long, value_name = "OPTIONS", requires = "on", num_args = 0..=1)]
+    #[arg(require_equals = true, default_missing_value = "")]
+    pub driver_job: Option<String>,
 }
 
 impl Run {
+    /// The playbook, and the files that flags name.
+    pub fn paths(&mut self) -> Vec<&mut PathBuf> {
+        let input = &mut self.input;
+        let lists = input.vars.iter_mut().chain(&mut input.policy);
+        let inputs = [&mut input.file, &mut input.agent_binary];
+        let outputs = [&mut self.json, &mut self.report, &mut self.junit];
+        lists.chain(inputs.into_iter().chain(outputs).flatten()).collect()
+    }
+
     pub fn options(&self) -> Options {
         Options {
             jobs: self.jobs.map(Into::into),
@@ -296,6 +312,14 @@ pub struct Agent {
     /// The ticket of a scheduler's job, whose agent this process is to start
     #[arg(long)]
     pub relay: Option<std::path::PathBuf>,
+    /// Answer the requests of a machine whose drivers move here
+    #[arg(long)]
+    pub keep: bool,
+    /// The folder of a moved run, whose driver this process is to be
+    #[arg(long)]
+    pub drive: Option<PathBuf>,
+    #[arg(long, value_enum, default_value = "detach")]
+    pub role: moved::arrival::Role,
     #[arg(long = "far")]
     pub is_remote: bool,
     #[arg(long = "pulse", value_parser = humantime::parse_duration)]
@@ -317,6 +341,10 @@ pub struct Clean {
     /// Remove the old runs of every folder
     #[arg(long, requires = "runs")]
     pub all_folders: bool,
+    /// Instead, remove the copies of this folder that `--detach --on HOST` has left on HOST
+    #[arg(long, value_name = "HOST", value_parser = moved::host_name)]
+    #[arg(conflicts_with_all = ["host", "keep_caches", "runs"])]
+    pub on: Option<String>,
 }
 
 #[derive(clap::Args)]

@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use playbook_driver::DriverContext;
-use playbook_driver::history::Record;
+use playbook_driver::history::{History, Record};
 use playbook_driver::schedule::{EventKind, Observer, RunEvent};
 use playbook_format::diagnostic::escape_controls;
 use playbook_system::lock;
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::{Stop, nearest, print_failure};
+use super::moved::updates::Follower;
+use super::{Stop, moved, nearest, print_failure};
 use crate::display::{Console, Observers, RunKind};
 
 pub const POLL: Duration = Duration::from_millis(50);
@@ -24,6 +25,17 @@ pub async fn run(name: &str, driver: &DriverContext, console: &Console) -> Resul
         signal(SignalKind::interrupt()).map_err(|error| print_failure(error.into(), console))?;
     let observers = Observers::terminal(console, RunKind::Run);
     let id = &record.overview.start.id;
+    let follow = async {
+        let Some(follower) = Follower::of(record.history(), id, &driver.run, console) else {
+            return follow(&record, &observers, console).await;
+        };
+        // The driver's own record has replaced the one that was found above.
+        let show = async |history: &History| {
+            let record = history.open(id).map_err(|failure| print_failure(failure, console))?;
+            follow(&record, &observers, console).await
+        };
+        Box::pin(moved::commands::attach(follower, show, driver, console)).await
+    };
     tokio::select! {
         biased;
         _ = interrupts.recv() => {
@@ -36,7 +48,7 @@ pub async fn run(name: &str, driver: &DriverContext, console: &Console) -> Resul
         }
         () = observers.closed() => Ok(()),
         never = observers.animate() => match never {},
-        outcome = follow(&record, &observers, console) => outcome,
+        outcome = follow => outcome,
     }
 }
 

@@ -17,6 +17,11 @@ pub async fn run(
     driver: &DriverContext,
     console: &Console,
 ) -> Result<(), Stop> {
+    if let Some(host) = &args.on {
+        let removed = super::moved::commands::clean(host, driver, console).await;
+        console.print(removed.map_err(|failure| print_failure(failure, console))?);
+        return Ok(());
+    }
     if let Some(time) = args.runs {
         let removed = remove_runs(time, args.all_folders, driver);
         console.print(removed.map_err(|failure| print_failure(failure, console))?);

@@ -3,7 +3,7 @@
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, PipeReader, PipeWriter, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult, Pid};
@@ -23,14 +23,20 @@ pub enum Forked {
     Child(Handover),
 }
 
-/// The child's pipe to the parent, which takes the run's id.
-pub struct Handover(PipeWriter);
+/// What a run needs to leave its terminal. The default is for a Slurm job, which has no parent.
+#[derive(Default)]
+pub struct Handover {
+    /// The child's pipe to the parent, which takes the run's id.
+    parent: Option<PipeWriter>,
+    /// The file through which `playbook stop` reaches a moved driver.
+    stop_file: Option<PathBuf>,
+}
 
 /// Call this while the process has one thread.
 pub fn fork() -> io::Result<Forked> {
     let (reader, writer) = io::pipe()?;
     match current::fork()? {
-        ForkResult::Child => Ok(Forked::Child(Handover(writer))),
+        ForkResult::Child => Ok(Forked::Child(Handover { parent: Some(writer), stop_file: None })),
         ForkResult::Parent { child } => {
             drop(writer);
             await_id(reader, child).map(Forked::Parent)
@@ -82,13 +88,19 @@ pub fn check(args: &args::Run, plan: &Plan) -> Result<History, Diagnostic> {
 }
 
 impl Handover {
+    pub fn obeying(self, stop_file: Option<PathBuf>) -> Self {
+        Self { stop_file, ..self }
+    }
+
     /// Leaves the terminal and its session. Call this once the run `id` has its record, and before
     /// its first step. If this fails, the process exits.
-    pub fn complete(mut self, history: &History, id: &str, console: &Console) {
+    pub fn complete(self, history: &History, id: &str, console: &Console) {
         let left = history.find(id).map_err(io::Error::other).and_then(|record| {
             let notes = record.create_notes()?;
             let nothing = File::options().read(true).write(true).open("/dev/null")?;
-            unistd::setsid()?;
+            if self.parent.is_some() {
+                unistd::setsid()?;
+            }
             console.printer.detach();
             unistd::dup2_stdin(&nothing)?;
             unistd::dup2_stdout(&nothing)?;
@@ -102,7 +114,12 @@ impl Handover {
             let _ = writeln!(io::stderr(), "error: cannot detach the run: {error}");
             std::process::exit(1);
         }
-        // If the parent is gone, `playbook runs` still lists the run.
-        let _ = self.0.write_all(format!("{id}\n").as_bytes());
+        if let Some(file) = self.stop_file {
+            super::moved::arrival::obey_stop_file(file);
+        }
+        if let Some(mut parent) = self.parent {
+            // If the parent is gone, `playbook runs` still lists the run.
+            let _ = parent.write_all(format!("{id}\n").as_bytes());
+        }
     }
 }

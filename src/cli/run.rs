@@ -77,9 +77,7 @@ pub async fn prepare<'a>(
         junit: args.junit.as_ref().map(from_here),
     };
     files.paths().for_each(|path| driver.watchlist.add_output(path));
-    let placement = args.arg_resume.map_or(Placement::AsWritten, Placement::Resume);
-    let mode = RunMode { placement, attended: args.interactive, ..RunMode::default() };
-    let (plan, _) = args.input.plan(options, mode, driver, console).await?;
+    let (plan, _) = args.input.plan(options, mode_of(args), driver, console).await?;
     let runnable = RunnablePlan::new(plan, options);
     let mut problems = Diagnostics::default();
     runnable.read_secrets(&mut problems).await;
@@ -88,9 +86,14 @@ pub async fn prepare<'a>(
     Ok((runnable, observers.map_err(|error| print_failure(error.into(), console))?))
 }
 
+pub fn mode_of(args: &args::Run) -> RunMode {
+    let placement = args.arg_resume.map_or(Placement::AsWritten, Placement::Resume);
+    RunMode { placement, attended: args.interactive, ..RunMode::default() }
+}
+
 /// Fails if an output file is the playbook, since `--json` is easily taken for a flag with no
 /// value.
-fn check_output_paths(args: &args::Run) -> Result<(), Failure> {
+pub fn check_output_paths(args: &args::Run) -> Result<(), Failure> {
     let playbook = args.input.file.as_deref().filter(|path| path.is_file()).map(paths::resolve);
     for (flag, path) in
         [("--json", &args.json), ("--report", &args.report), ("--junit", &args.junit)]

@@ -7,11 +7,15 @@ use playbook_protocol::{Failure, Fault};
 use playbook_system::process::known::KnownProcess;
 
 use super::attach::POLL;
+use super::moved::updates::Follower;
+use super::{moved, nearest};
+use crate::display::Console;
 
-use super::nearest;
-
-pub async fn run(name: &str, driver: &DriverContext) -> Result<(), Failure> {
+pub async fn run(name: &str, driver: &DriverContext, console: &Console) -> Result<(), Failure> {
     let history = nearest::history(&driver.run)?;
+    if let Some(follower) = Follower::of(&history, name, &driver.run, console) {
+        return Box::pin(moved::commands::stop(follower)).await;
+    }
     let run = history.find(name)?.overview;
     let id = &run.start.id;
     if run.status != RunStatus::Running {

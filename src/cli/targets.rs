@@ -2,7 +2,7 @@
 //! playbook's folder.
 
 use std::env;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use playbook_cache::Address;
 use playbook_protocol::Failure;
@@ -29,7 +29,7 @@ pub struct Targets {
     #[arg(index = 1, value_name = "ID|KEY=VALUE")]
     words: Vec<String>,
     #[command(flatten)]
-    run: Run,
+    pub run: Run,
 }
 
 impl Targets {
@@ -49,7 +49,7 @@ impl Targets {
             return Ok(run);
         };
         let here = env::current_dir()?;
-        for path in paths_of(&mut run).filter(|path| *path != Path::new("-")) {
+        for path in run.paths().into_iter().filter(|path| *path != Path::new("-")) {
             *path = here.join(&path);
         }
         if let Some(importer) = run.input.from.as_mut().filter(|from| here.join(from).is_file()) {
@@ -71,15 +71,4 @@ impl Targets {
         run.input.file = Some(name.into());
         Ok(run)
     }
-}
-
-/// The paths that flags name, which start from the folder where they were typed.
-fn paths_of(run: &mut Run) -> impl Iterator<Item = &mut PathBuf> {
-    let input = &mut run.input;
-    let lists = input.vars.iter_mut().chain(&mut input.policy);
-    lists.chain(
-        [&mut input.agent_binary, &mut run.json, &mut run.report, &mut run.junit]
-            .into_iter()
-            .flatten(),
-    )
 }

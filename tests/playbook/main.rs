@@ -67,6 +67,7 @@ mod locking;
 mod manual;
 mod metrics;
 mod misconfiguration;
+mod moved_driver;
 mod observers;
 mod output_clashes;
 mod ownership;

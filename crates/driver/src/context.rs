@@ -6,6 +6,7 @@ use playbook_agent::backends::Backends;
 use playbook_system::run_context::RunContext;
 
 use crate::load::KnownFacts;
+use crate::relocation::Relocation;
 use crate::watch::Watchlist;
 
 /// A run's `RunContext`, with what only the driver needs. Clones are cheap, and share all state.
@@ -13,6 +14,7 @@ use crate::watch::Watchlist;
 pub struct DriverContext {
     pub run: RunContext,
     pub watchlist: Watchlist,
+    pub relocation: Relocation,
     /// The words that expressions read as `args`.
     pub(crate) args: Arc<[String]>,
     pub(crate) backends: Backends,
@@ -22,7 +24,14 @@ pub struct DriverContext {
 impl DriverContext {
     pub fn new(run: RunContext, backends: Backends) -> Self {
         let watchlist = Watchlist::default();
-        Self { run, watchlist, args: Arc::default(), backends, facts: Arc::default() }
+        Self {
+            run,
+            watchlist,
+            relocation: Relocation::Stays,
+            args: Arc::default(),
+            backends,
+            facts: Arc::default(),
+        }
     }
 
     #[must_use]

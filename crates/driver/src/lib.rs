@@ -8,6 +8,7 @@ pub mod load;
 pub mod observers;
 pub mod plan;
 pub mod policy;
+pub mod relocation;
 pub mod reuse;
 pub mod schedule;
 pub mod store;

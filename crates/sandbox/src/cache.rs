@@ -5,6 +5,7 @@
 //! entry's bytes are `MAGIC`, the CRC-32 of the rest, the description's length, the description and
 //! the plugin. Both numbers are 32 bits, little-endian.
 
+use std::ffi::OsStr;
 use std::fs::DirBuilder;
 use std::io::Write;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
@@ -23,6 +24,8 @@ const MAX_BYTES: u64 = 1 << 30;
 
 pub struct Cache {
     folder: PathBuf,
+    /// The run that notes the entries in use. `None` for compiled plugins, which suit one machine.
+    noting: Option<RunContext>,
 }
 
 pub struct Entry {
@@ -37,7 +40,7 @@ impl Cache {
     pub fn downloads(run: &RunContext) -> io::Result<Self> {
         let folder = Self::compiled(run)?.folder.join("downloads");
         fs_err::create_dir_all(&folder)?;
-        Ok(Self { folder })
+        Ok(Self { folder, noting: Some(run.clone()) })
     }
 
     /// Opens the cache of compiled plugins. Fails unless the folder is the user's alone.
@@ -51,11 +54,11 @@ impl Cache {
         if metadata.uid() != nix::unistd::geteuid().as_raw() || metadata.mode() & 0o077 != 0 {
             return Err(with_path(io::Error::other("it must belong to you, with mode 0700")));
         }
-        Ok(Self { folder })
+        Ok(Self { folder, noting: None })
     }
 
     pub fn get(&self, key: &str) -> Option<Entry> {
-        let bytes = Bytes::from(fs::read(self.folder.join(key)).ok()?);
+        let bytes = Bytes::from(fs::read(self.path_of(key)).ok()?);
         let (checksum, rest) = bytes.strip_prefix(MAGIC)?.split_first_chunk()?;
         if crc32fast::hash(rest) != u32::from_le_bytes(*checksum) {
             return None;
@@ -80,8 +83,16 @@ impl Cache {
         for part in [MAGIC, &checksum.finalize().to_le_bytes()].into_iter().chain(parts) {
             file.write_all(part)?;
         }
-        file.persist(self.folder.join(key))?;
+        file.persist(self.path_of(key))?;
         self.prune()
+    }
+
+    fn path_of(&self, key: &str) -> PathBuf {
+        let path = self.folder.join(key);
+        if let Some(run) = &self.noting {
+            run.add_download(path.clone());
+        }
+        path
     }
 
     fn prune(&self) -> io::Result<()> {
@@ -112,4 +123,12 @@ impl Cache {
             tracing::warn!("Plugins are compiled on every run, for want of a cache: {error}");
         }
     }
+}
+
+/// Adds the `file` that another machine's cache of downloads has under `name`.
+pub fn adopt_download(name: &OsStr, file: &[u8], run: &RunContext) -> io::Result<()> {
+    let folder = Cache::downloads(run)?.folder;
+    let mut draft = tempfile::NamedTempFile::new_in(&folder)?;
+    draft.write_all(file)?;
+    Ok(draft.persist(folder.join(name)).map(drop)?)
 }

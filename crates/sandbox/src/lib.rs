@@ -35,6 +35,7 @@ mod wasm;
 pub use admission::Decision;
 pub use artifact::{Existing, Pushed, push};
 pub use blank::Blank;
+pub use cache::adopt_download;
 pub use call::{Call, Changes, Verdict};
 pub use capability::{Command, Exit, PluginHost, granted_folder};
 pub use description::{Description, Detects};

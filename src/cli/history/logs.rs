@@ -11,7 +11,8 @@ use playbook_protocol::Failure;
 
 use super::args::Logs;
 use super::chosen_steps;
-use crate::cli::nearest;
+use crate::cli::moved::updates::Follower;
+use crate::cli::{moved, nearest};
 use crate::display::Console;
 use crate::display::history::LogDisplay;
 
@@ -24,7 +25,16 @@ const MAX_DETOURS: usize = 32;
 
 pub async fn run(args: &Logs, driver: &DriverContext, console: &Console) -> Result<(), Failure> {
     let history = nearest::history(&driver.run)?;
-    let record = history.find(&args.run)?;
+    let Some(follower) = Follower::of(&history, &args.run, &driver.run, console) else {
+        return print(args, &args.run, history, console).await;
+    };
+    let id = follower.moved.id.clone();
+    let print = async || print(args, &id, history, console).await;
+    Box::pin(moved::commands::logs(follower, args.follow, print)).await
+}
+
+async fn print(args: &Logs, run: &str, history: History, console: &Console) -> Result<(), Failure> {
+    let record = history.find(run)?;
     let mut replay = record.replay().without_contexts();
     let mut display = LogDisplay::new(console);
     let mut reused = ReusedTasks { history, console, waiting: IndexMap::new(), detours: 0 };

@@ -12,7 +12,7 @@ use playbook_protocol::Failure;
 
 use super::args::{Runs, RunsFormat};
 use crate::Options;
-use crate::cli::nearest;
+use crate::cli::{moved, nearest};
 use crate::display::Console;
 use crate::display::history::run_list::{self, ListedRun};
 use crate::planning::Planner;
@@ -27,7 +27,14 @@ pub async fn run(args: &Runs, driver: &DriverContext, console: &Console) -> Resu
     if let Some(path) = &args.file {
         Box::pin(import_old_journals(path, &history, driver)).await;
     }
-    let all = history.runs();
+    Box::pin(moved::updates::update_all(&history, false, &driver.run, console)).await;
+    let mut all = history.runs();
+    for run in all.iter_mut().filter(|run| run.end.is_none()) {
+        if let Some(moved) = history.moved_run(&run.start.id) {
+            run.status = moved.state.status;
+            run.end = moved.state.end;
+        }
+    }
     let is_wanted = |run: &&Overview| {
         file.as_ref().is_none_or(|file| is_of_file(run, file))
             && args.since.is_none_or(|since| run.started() >= since)

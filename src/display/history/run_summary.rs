@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 use std::fmt::Write as _;
 
-use playbook_driver::history::{Overview, Record, RunStatus, StoredRun};
+use playbook_driver::history::{Overview, Record, StoredRun};
 use playbook_driver::schedule::{EventKind, Status};
 use playbook_format::diagnostic::{escape_controls, shorten};
 use playbook_protocol::ProbeSubject;
@@ -32,7 +32,7 @@ pub fn render(record: &Record, console: &Console) -> String {
     let failures = summary.records.iter().filter(|task| task.status != Status::Stopped);
     let failures = failures
         .filter_map(|task| Some(with_step_context(task, task.failure.as_ref()?).to_string()));
-    let is_running = record.overview.status == RunStatus::Running;
+    let is_running = !record.overview.status.has_ended();
     let unfinished = run.tasks.iter().filter(|task| task.end.is_none());
     let lists = [
         ("Changed", changed_files(&run)),

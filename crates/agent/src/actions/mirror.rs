@@ -39,11 +39,11 @@ struct Record {
 }
 
 /// An entry of the copy that is not as it was sent.
-struct Change {
+pub struct Change {
     /// The path relative to the working directory.
-    name: PathBuf,
-    path: PathBuf,
-    stat: FileStat,
+    pub name: PathBuf,
+    pub path: PathBuf,
+    pub stat: FileStat,
 }
 
 /// Holds the entry whose pieces are still arriving.
@@ -62,7 +62,9 @@ pub async fn run(mirrors: &Arc<Mutex<Mirrors>>, mirror: &Mirror, link: &JobLink)
             MirrorWork::Apply(updates) => {
                 lock(&mirrors).apply_all(&root, updates).map(|()| (nothing, None))?
             }
-            MirrorWork::Collect { base, globs } => (nothing, Some(changes(&root, &base, &globs)?)),
+            MirrorWork::Collect { base, globs } => {
+                (nothing, Some(changes_since(&recorded(&root), &root, &base, &globs)?))
+            }
         })
     })
     .await?;
@@ -87,7 +89,7 @@ async fn send(path: &Path, name: &Path, link: &JobLink) -> io::Result<()> {
 }
 
 impl Mirrors {
-    fn apply_all(&mut self, root: &Path, updates: Vec<Update>) -> io::Result<()> {
+    pub fn apply_all(&mut self, root: &Path, updates: Vec<Update>) -> io::Result<()> {
         let mut list =
             fs::OpenOptions::new().create(true).append(true).open(root.join(SENT_LIST))?;
         for update in updates {
@@ -128,7 +130,7 @@ impl Mirrors {
     }
 }
 
-fn offer(root: &Path, stamps: &[Stamp], repairs: bool) -> io::Result<MirrorAnswer> {
+pub fn offer(root: &Path, stamps: &[Stamp], repairs: bool) -> io::Result<MirrorAnswer> {
     let sent = recorded(root);
     if repairs {
         let records = sent.iter().map(|(path, state)| {
@@ -152,7 +154,8 @@ fn offer(root: &Path, stamps: &[Stamp], repairs: bool) -> io::Result<MirrorAnswe
     Ok(answer)
 }
 
-fn recorded(root: &Path) -> BTreeMap<OsString, (Stamp, FileStat)> {
+/// The stamp of each original that was sent, and the stat that its copy had then.
+pub fn recorded(root: &Path) -> BTreeMap<OsString, (Stamp, FileStat)> {
     let mut sent = BTreeMap::new();
     if let Ok(mut list) = File::open(root.join(SENT_LIST)).map(BufReader::new) {
         // What follows a damaged record is sent again.
@@ -166,8 +169,13 @@ fn recorded(root: &Path) -> BTreeMap<OsString, (Stamp, FileStat)> {
     sent
 }
 
-fn changes(root: &Path, base: &Path, globs: &[String]) -> io::Result<Vec<Change>> {
-    let sent = recorded(root);
+/// The entries that `globs` match in the copy of `base`, and that are not as they were sent.
+pub fn changes_since(
+    sent: &BTreeMap<OsString, (Stamp, FileStat)>,
+    root: &Path,
+    base: &Path,
+    globs: &[String],
+) -> io::Result<Vec<Change>> {
     let top = copy_path(root, &base.into());
     let mut pending = Vec::new();
     for glob in globs {
@@ -204,7 +212,7 @@ fn copy_path(root: &Path, original: &OsString) -> PathBuf {
     root.join(TREE).join(Path::new(original).strip_prefix("/").unwrap_or(original.as_ref()))
 }
 
-fn stat_at(copy_path: &Path) -> Option<FileStat> {
+pub fn stat_at(copy_path: &Path) -> Option<FileStat> {
     copy_path.symlink_metadata().ok().as_ref().map(comparable)
 }
 

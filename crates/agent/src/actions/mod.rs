@@ -9,7 +9,7 @@ mod files;
 mod http_check;
 mod leftovers;
 mod metrics;
-mod mirror;
+pub mod mirror;
 mod oom;
 mod peak_memory;
 mod plugin;

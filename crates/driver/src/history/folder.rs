@@ -63,6 +63,10 @@ impl History {
         self.path.join("index")
     }
 
+    pub(super) fn moved(&self) -> PathBuf {
+        self.path.join("moved")
+    }
+
     pub(super) fn imported(&self) -> PathBuf {
         self.path.join("imported")
     }

@@ -68,7 +68,7 @@ impl History {
 
 fn is_final(run: &Overview) -> bool {
     match run.status {
-        RunStatus::Running => false,
+        RunStatus::Running | RunStatus::Queued | RunStatus::Unknown => false,
         RunStatus::Killed => {
             run.is_here() && !run.start.is_unlocked
                 || run.started().elapsed().is_ok_and(|age| age > MAY_COME_BACK)

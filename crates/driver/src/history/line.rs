@@ -178,10 +178,27 @@ pub enum RunStatus {
     /// The run is gone, and has recorded no end.
     Killed,
     Running,
+    /// The run's driver is a Slurm job that has yet to start.
+    Queued,
+    /// The run's driver is on another machine, which has not told how the run stands.
+    Unknown,
 }
 
 impl RunStatus {
-    pub const ALL: [Self; 5] = [Self::Ok, Self::Failed, Self::Stopped, Self::Killed, Self::Running];
+    pub const ALL: [Self; 7] = [
+        Self::Ok,
+        Self::Failed,
+        Self::Stopped,
+        Self::Killed,
+        Self::Running,
+        Self::Queued,
+        Self::Unknown,
+    ];
+
+    /// Whether the run is known to be over.
+    pub fn has_ended(self) -> bool {
+        !matches!(self, Self::Running | Self::Queued | Self::Unknown)
+    }
 
     pub fn word(self) -> &'static str {
         match self {
@@ -190,12 +207,14 @@ impl RunStatus {
             Self::Stopped => "stopped",
             Self::Killed => "killed",
             Self::Running => "running",
+            Self::Queued => "queued",
+            Self::Unknown => "unknown",
         }
     }
 }
 
 /// How the tracked files differed from the commit.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct GitDiff {
     /// The repository's top folder, from which the paths start.
     pub top: String,
@@ -204,7 +223,7 @@ pub struct GitDiff {
     pub is_cut: bool,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct FileDiff {
     pub path: String,
     pub(super) patch: String,

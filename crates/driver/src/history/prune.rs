@@ -10,7 +10,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use super::folder::names_in;
 use super::growing_file::GrowingFile;
 use super::line::Line;
-use super::{History, Record, RunStatus, frame};
+use super::{History, Record, frame};
 use crate::store::format;
 
 /// A temporary file of this age belongs to a process that was killed.
@@ -62,12 +62,13 @@ impl History {
             let path = self.records().join(&id);
             let Ok(file) = fs::metadata(&path) else { continue };
             let active = match Record::open(self, &id).map(|record| record.overview) {
-                Ok(run) if run.status == RunStatus::Running => continue,
+                Ok(run) if !run.status.has_ended() => continue,
                 Ok(run) => run.end.as_ref().map_or(modified(&file), |end| run.started() + end.took),
                 Err(_) => modified(&file),
             };
             if active < time {
                 removed.bytes += remove(&self.outputs().join(&id))? + remove(&path)?;
+                removed.bytes += remove(&self.moved().join(&id))?;
                 removed.runs += 1;
             }
         }
@@ -93,7 +94,7 @@ impl History {
     }
 
     fn is_running(&self, id: &str) -> bool {
-        Record::open(self, id).is_ok_and(|record| record.overview.status == RunStatus::Running)
+        Record::open(self, id).is_ok_and(|record| !record.overview.status.has_ended())
     }
 
     fn blobs_in_use(&self) -> HashSet<String> {

@@ -77,9 +77,14 @@ impl Record {
                 return Ok::<_, io::Error>(overview);
             }
         };
-        let overview = read().map_err(|error| {
+        // This is read first, since it says that a copy is complete only once the copy is.
+        let moved = history.moved_run(id);
+        let mut overview = read().map_err(|error| {
             Failure::system(format!("cannot read the run in {}: {error}", path.display()))
         })?;
+        if let Some(moved) = moved.filter(|_| overview.end.is_none()) {
+            overview.status = moved.status_of_copy();
+        }
         Ok(Self { overview, history: history.clone() })
     }
 
@@ -94,9 +99,9 @@ impl Record {
 
     /// Whether the run is going on now.
     pub fn is_running(&self) -> bool {
-        self.overview.status == RunStatus::Running
+        !self.overview.status.has_ended()
             && Self::open(&self.history, &self.overview.start.id)
-                .is_ok_and(|now| now.overview.status == RunStatus::Running)
+                .is_ok_and(|now| !now.overview.status.has_ended())
     }
 
     pub(super) fn path(&self) -> PathBuf {

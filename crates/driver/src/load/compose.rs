@@ -346,6 +346,7 @@ pub(super) fn read_included(
     driver: &DriverContext,
 ) -> Result<Arc<Source>, Diagnostic> {
     driver.watchlist.add_file(path);
+    let path = &*driver.relocation.copy_of(path);
     // An included file named `-` is a file, and not stdin.
     let path = if path == "-" { "./-".as_ref() } else { path };
     yaml::read_source(path).map_err(|error| match error.span {

@@ -55,6 +55,7 @@ pub async fn resolve(name: &'static str, folder: &Path, driver: &DriverContext) 
             let pool = gpu::Visibility::with(run, &[]).pool().await;
             Value::integer(&pool.map_or(0, |pool| pool.len()).to_string())
         }
+        _ if let Some(carried) = driver.relocation.git_facts(folder) => carried,
         _ => Box::pin(super::git::facts(run, folder)).await,
     };
     lock(&driver.facts.0).insert(key(name, folder), value.clone());

@@ -5,7 +5,7 @@ mod clashes;
 mod compose;
 mod detect;
 mod document;
-mod facts;
+pub(crate) mod facts;
 mod flatten;
 pub(crate) mod git;
 mod import;

@@ -137,7 +137,7 @@ impl Reader<'_, '_> {
                 for candidate in [path, &path.join(FILE_OF_FOLDER)] {
                     self.policy.driver().watchlist.add_file(candidate);
                 }
-                let path = playbook_at(path);
+                let path = playbook_at(&self.policy.driver().relocation.copy_of(path));
                 let source = self.problems.ok(read_included(&path, span, self.policy.driver()))?;
                 let folder = between(&resolve(".".as_ref()), &resolve(&source.folder));
                 (source, path.file_name()?.to_string_lossy().into(), resolve(&path), folder)

@@ -67,14 +67,18 @@ impl StepFiles<'_> {
         }
         self.plan.run().add_private_file(&path);
         let makers = self.makers_to_come(|| Wanted::file(&file.path, self.folder()));
+        let carried = self.plan.policy.driver().relocation.env_file(&path);
         if makers.is_named {
             return Err(Unresolved::Unknown);
-        } else if file.is_optional && matches!(path.try_exists(), Ok(false)) {
+        } else if file.is_optional && carried.is_none() && matches!(path.try_exists(), Ok(false)) {
             return Ok(());
         }
         let parse = |bytes| Ok(Assignments::parse(&file.path, bytes)?);
         let inherited = |name: &str| self.plan.run().var(name);
-        let read = self.plan.files.env_files.get(&path, &file.path, &(), parse);
+        let read = match carried {
+            Some(bytes) => parse(bytes.to_vec()),
+            None => self.plan.files.env_files.get(&path, &file.path, &(), parse),
+        };
         let applied = read.and_then(|assignments| {
             assignments.apply(&file.path, &inherited, secrets, variables).map_err(Diagnostic::from)
         });

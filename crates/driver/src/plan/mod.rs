@@ -239,6 +239,7 @@ impl Plan {
 
     /// The hops that a task of `step` takes, outermost first.
     pub fn hops<'d>(&self, step: &Step, options: &'d StepOptions) -> impl Iterator<Item = &'d Hop> {
+        let policy = &self.policy;
         options.route.hops().filter(move |hop| {
             let kind = hop.kind();
             // Work on an engine takes remote hops, since a remote machine has its own engine.
@@ -249,7 +250,7 @@ impl Plan {
                 Placement::NoDocker => !kind.is_container(),
                 Placement::Resume(_) => false,
             };
-            suits_step && is_placed
+            suits_step && is_placed && !policy.driver().relocation.leads_here(hop)
         })
     }
 

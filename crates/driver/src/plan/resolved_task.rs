@@ -123,6 +123,7 @@ impl ResolvedTask {
     /// Builds the job without its context, which the policy does not check.
     pub(super) fn job_without_context(&self, action: &Action, plan: &Plan, step: &Step) -> Job {
         let options = &self.options;
+        plan.policy.driver().relocation.note_task(step.folder(), options);
         let route = self.route(plan, step);
         let values = self
             .file_variables

@@ -118,6 +118,11 @@ impl Step {
         }
     }
 
+    /// The folders of the step's whitelisted code.
+    pub(crate) fn code(&self) -> &[std::path::PathBuf] {
+        &self.loaded.code
+    }
+
     pub fn span(&self) -> &Span {
         &self.loaded.spec.span
     }

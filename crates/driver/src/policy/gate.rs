@@ -51,8 +51,9 @@ impl Gate {
         &mut self,
         id: JobId,
         step: Option<(usize, String)>,
-        job: Job,
+        mut job: Job,
     ) -> Result<(), Failure> {
+        self.policy.driver.relocation.add_variables(&mut job);
         let build = matches!(job.action, Action::Deliver(Delivery::Build(_))).then(|| job.clone());
         self.agent.start(id, self.policy.admit(job)?);
         self.builds.extend(build.map(|build| (id, Arc::new(build))));

@@ -132,7 +132,10 @@ impl Policy {
                 ))
                 .await
             }
-            local => Wasm::read(local),
+            PluginSource::File(path) => {
+                Wasm::read(&PluginSource::File(self.driver.relocation.copy_of(path)))
+            }
+            bundled @ PluginSource::Bundled(_) => Wasm::read(bundled),
         };
         let wasm = wasm.map_err(|failure| at_source(failure, declaration))?;
         let Some(pin) = declaration.pin.filter(|pin| *pin != wasm.digest) else { return Ok(wasm) };

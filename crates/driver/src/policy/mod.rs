@@ -18,6 +18,7 @@ mod listed;
 mod loading;
 mod local;
 mod observers;
+mod relocation;
 mod remote_playbook;
 mod sampler;
 mod slurm_requests;

@@ -5,6 +5,7 @@ mod artifacts;
 mod attempt;
 mod background;
 mod branch;
+mod carried_secrets;
 mod control;
 mod dispatch;
 mod emitter;

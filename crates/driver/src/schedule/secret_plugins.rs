@@ -59,6 +59,13 @@ impl Secrets {
         })
     }
 
+    /// Reads and keeps the secrets that an observer's `config` takes, as far as that succeeds.
+    pub(super) async fn read_for_observer(&self, plan: &Plan, observer: &LoadedPlugin) {
+        let moment = Moment::Start;
+        let history = ConfigSecrets { secrets: self, plan, within: None, moment, waiting: vec![] };
+        let _ = plan.configure_at_top(observer, None, &history).await;
+    }
+
     /// Asks the plugin of `secret`. `waiting` names the secrets that wait for this one.
     pub(super) async fn ask_plugin(
         &self,

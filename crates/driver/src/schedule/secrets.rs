@@ -41,7 +41,7 @@ fn key_of(secret: &Secret) -> SecretKey {
 #[derive(Default)]
 pub struct Secrets {
     mask: Mask,
-    values: RefCell<HashMap<SecretKey, String>>,
+    pub(super) values: RefCell<HashMap<SecretKey, String>>,
     /// Two steps that need a secret at once must not both run its command.
     fetching: Mutex<()>,
 }
@@ -77,6 +77,7 @@ impl Secrets {
         for (_, name) in variables() {
             plan.run().remove_var(name);
         }
+        secrets.add_carried(plan);
         secrets
     }
 
@@ -139,7 +140,7 @@ impl Secrets {
         }
     }
 
-    fn keep(&self, secret: &Secret, value: String) {
+    pub(super) fn keep(&self, secret: &Secret, value: String) {
         self.mask.add(&value);
         self.values.borrow_mut().insert(key_of(secret), value);
     }
@@ -251,13 +252,16 @@ async fn read(secret: &Secret, plan: &Plan, moment: Moment<'_, '_>) -> Result<St
 }
 
 /// Reads a `file` secret. `step` has the volume policies and the label of the step that needs it.
-async fn read_file(
+pub(super) async fn read_file(
     secret: &Secret,
     path: &Path,
     keys: &[String],
     plan: &Plan,
     step: (&[Plugin], &str),
 ) -> Result<String, Failure> {
+    if let Some(carried) = plan.policy.driver().relocation.file_secret(secret, path) {
+        return Ok(carried.into());
+    }
     let path = allowed(path, secret, plan, step).await?;
     let value = if keys.is_empty() {
         let mut bytes = Vec::new();

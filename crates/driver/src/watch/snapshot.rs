@@ -73,6 +73,12 @@ impl Snapshot {
         self.written.insert(path);
     }
 
+    /// The files that were read, and those that `glob` has listed by a relative pattern.
+    pub(crate) fn paths(&self) -> impl Iterator<Item = &PathBuf> {
+        let relative = self.listings.iter().filter(|((_, glob), _)| !glob.starts_with(['/', '~']));
+        self.files.keys().chain(relative.flat_map(|(_, listed)| listed))
+    }
+
     /// How many of the watched files exist.
     pub fn file_count(&self) -> usize {
         self.files.values().filter(|version| version.description.is_some()).count()

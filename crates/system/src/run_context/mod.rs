@@ -45,6 +45,7 @@ struct Shared {
     policy_paths: Mutex<Vec<PathBuf>>,
     observer_paths: Mutex<Vec<PathBuf>>,
     private_files: Mutex<Arc<Vec<PathBuf>>>,
+    downloads: Mutex<HashSet<PathBuf>>,
     timers: Timers,
     liveness: Mutex<Option<MachineLock>>,
     warned: Mutex<HashSet<&'static str>>,
@@ -106,6 +107,11 @@ impl RunContext {
             let random = random::number() >> 32;
             format!("{}-{random:08x}", chrono::Utc::now().format("%Y%m%d-%H%M%S"))
         })
+    }
+
+    /// Gives the run the id that another process has chosen for it. Call this before `id`.
+    pub fn adopt_id(&self, id: &str) {
+        let _ = self.shared.id.set(id.into());
     }
 
     /// Whether the run must start no program that the playbook or its folder chooses.
@@ -213,6 +219,16 @@ impl RunContext {
     /// The resolved paths that `add_private_file` was given.
     pub fn private_files(&self) -> Arc<Vec<PathBuf>> {
         Arc::clone(&lock(&self.shared.private_files))
+    }
+
+    /// Notes that the run uses this entry of the cache of downloads.
+    pub fn add_download(&self, path: PathBuf) {
+        lock(&self.shared.downloads).insert(path);
+    }
+
+    /// The paths that `add_download` was given, which need not exist.
+    pub fn downloads(&self) -> Vec<PathBuf> {
+        lock(&self.shared.downloads).iter().cloned().collect()
     }
 
     /// Makes `is_alive` true for this run, until its last handle is dropped or its process ends.

@@ -20,10 +20,10 @@ const ABSENT: &str = "(none)";
 #[derive(clap::Args)]
 pub struct Args {
     /// The first run: an id, the start of one, or `last`
-    a: String,
+    pub a: String,
     /// The second run
     #[arg(default_value = "last")]
-    b: String,
+    pub b: String,
 }
 
 /// One of the two runs.

@@ -29,7 +29,7 @@ pub struct Args {
     all: bool,
     /// Show the tasks of this run: an id, the start of one, or `last`
     #[arg(long, value_name = "RUN", conflicts_with_all = ["all", "file"])]
-    run: Option<String>,
+    pub run: Option<String>,
     /// Consider only the runs of this playbook
     #[arg(long, value_name = "FILE")]
     file: Option<PathBuf>,

@@ -32,8 +32,8 @@ pub struct FileSelection {
     pub roots: Vec<PathBuf>,
     /// Globs whose files are uploaded even if git ignores them.
     pub sources: Vec<String>,
-    /// The file of the step's function, which is uploaded even if git ignores it.
-    pub function: Option<PathBuf>,
+    /// Files that are uploaded even if git ignores them, such as that of the step's function.
+    pub files: Vec<PathBuf>,
     pub withheld: Vec<PathBuf>,
 }
 
@@ -52,7 +52,7 @@ impl Listing {
                 .filter(|path| selection.roots.iter().any(|root| path.starts_with(root)))
                 .for_each(|path| listing.add(path));
         }
-        selection.function.iter().for_each(|path| listing.add(path.clone()));
+        selection.files.iter().for_each(|path| listing.add(path.clone()));
         listing.files.retain(|path, _| !selection.withheld.contains(path));
         Ok(listing)
     }

@@ -26,6 +26,9 @@ use crate::backends::transport::{Streams, Transport};
 
 const ANSWER_PREFIX: &str = "playbook-login ";
 
+/// What the command of `start_program` prints before all else.
+pub const READY: &str = "\nplaybook-login ready\n";
+
 /// How long the remote shell may take to answer, which allows for typing a password.
 const ANSWER_TIMEOUT: Duration = Duration::from_mins(5);
 
@@ -48,6 +51,22 @@ pub struct Login {
 /// The remote `sh`, before the agent replaces it.
 struct RemoteShell(Streams);
 
+/// An `ssh` whose remote program has yet to answer.
+struct StartingSsh {
+    ssh: Transport,
+    is_starting: Arc<AtomicBool>,
+}
+
+/// playbook's binary on the remote machine.
+struct Installed {
+    binary: Binary,
+    is_foreign: bool,
+    /// The folder of the binary.
+    bin: PathBuf,
+    /// The folder in the remote cache that was asked for.
+    root: PathBuf,
+}
+
 /// Starts `ssh` in the folder `start`, and the remote agent in its copy of the folder `base`.
 pub async fn log_in(
     remote: &Ssh,
@@ -56,46 +75,81 @@ pub async fn log_in(
     link: &JobLink,
 ) -> Result<Login, Failure> {
     let own = Binary::own(link.run())?;
-    // Early output of `ssh` may be a prompt for the user. Later output only explains its exit.
-    let is_starting = Arc::new(AtomicBool::new(true));
-    let shows = Arc::clone(&is_starting);
-    let shown_to = link.clone();
-    let on_line = move |line: &str| {
-        if shows.load(Relaxed) {
-            shown_to.log(Level::Info, line);
-        }
-        true
-    };
-    let (mut ssh, streams) = Transport::start(
-        command(remote, link.run()).current_dir(start),
-        on_line,
-    )
-    .map_err(|error| {
-        Failure::system(format!("cannot start `ssh`: {error}")).hint("install OpenSSH's client")
-    })?;
-    let started = RemoteShell(streams).start_agent(remote, &own, base, link).await;
-    let has_logged_in = started.is_ok();
-    let why = match started {
+    let (ssh, shell) = StartingSsh::start(remote, start, link)?;
+    match shell.start_agent(remote, &own, base, link).await {
         Ok((mut connection, root, is_foreign)) => {
             if connection.wait_for_greeting(link).await? {
-                is_starting.store(false, Relaxed);
-                ssh.clear_stderr();
-                return Ok(Login { ssh, connection, root, is_foreign });
+                return Ok(Login { ssh: ssh.started(), connection, root, is_foreign });
             }
-            "playbook does not start there".into()
+            Err(ssh.failure(remote, None).await)
         }
-        Err(failure) => failure.message,
+        Err(failure) => Err(ssh.failure(remote, Some(failure)).await),
+    }
+}
+
+/// Starts `ssh` in the folder `start`, and playbook's hidden command with `flags` on the remote
+/// machine. The command starts in `folder` of the remote cache, and must first print `READY`.
+pub async fn start_program(
+    remote: &Ssh,
+    start: &Path,
+    (folder, flags): (&str, &str),
+    link: &JobLink,
+) -> Result<(Transport, Streams), Failure> {
+    let own = Binary::own(link.run())?;
+    let (ssh, mut shell) = StartingSsh::start(remote, start, link)?;
+    let launch = async {
+        let installed = shell.install(remote, &own, (folder, ""), link).await?;
+        shell.launch(&installed, &installed.root, flags).await
     };
-    let stderr = ssh.final_stderr().await;
-    let why = stderr.lines().last().map_or(why.clone(), |last| format!("{why}: {last}"));
-    let hint = if has_logged_in && OsError::PermissionDenied.is_named_in(&why) {
-        "its cache folder allows no programs: \
-        in your profile there, set XDG_CACHE_HOME to one that does"
-            .into()
-    } else {
-        format!("check that `ssh {} sh` works", remote.host)
-    };
-    Err(Failure::system(format!("cannot work on {}: {why}", remote.host)).hint(hint))
+    if let Err(failure) = launch.await {
+        return Err(ssh.failure(remote, Some(failure)).await);
+    }
+    match shell.answer().await {
+        Ok(_) => Ok((ssh.started(), shell.0)),
+        Err(_) => Err(ssh.failure(remote, None).await),
+    }
+}
+
+impl StartingSsh {
+    fn start(remote: &Ssh, start: &Path, link: &JobLink) -> Result<(Self, RemoteShell), Failure> {
+        // Early output of `ssh` may be a prompt for the user. Later output only explains its exit.
+        let is_starting = Arc::new(AtomicBool::new(true));
+        let shows = Arc::clone(&is_starting);
+        let shown_to = link.clone();
+        let on_line = move |line: &str| {
+            if shows.load(Relaxed) {
+                shown_to.log(Level::Info, line);
+            }
+            true
+        };
+        let started = Transport::start(command(remote, link.run()).current_dir(start), on_line);
+        let (ssh, streams) = started.map_err(|error| {
+            Failure::system(format!("cannot start `ssh`: {error}")).hint("install OpenSSH's client")
+        })?;
+        Ok((Self { ssh, is_starting }, RemoteShell(streams)))
+    }
+
+    fn started(self) -> Transport {
+        self.is_starting.store(false, Relaxed);
+        self.ssh.clear_stderr();
+        self.ssh
+    }
+
+    /// Explains why the remote program has not started. `of_login` is `None` if the login worked.
+    async fn failure(mut self, remote: &Ssh, of_login: Option<Failure>) -> Failure {
+        let has_logged_in = of_login.is_none();
+        let why = of_login.map_or("playbook does not start there".into(), |it| it.message);
+        let stderr = self.ssh.final_stderr().await;
+        let why = stderr.lines().last().map_or(why.clone(), |last| format!("{why}: {last}"));
+        let hint = if has_logged_in && OsError::PermissionDenied.is_named_in(&why) {
+            "its cache folder allows no programs: \
+            in your profile there, set XDG_CACHE_HOME to one that does"
+                .into()
+        } else {
+            format!("check that `ssh {} sh` works", remote.host)
+        };
+        Failure::system(format!("cannot work on {}: {why}", remote.host)).hint(hint)
+    }
 }
 
 fn command(remote: &Ssh, run: &RunContext) -> Command {
@@ -125,6 +179,25 @@ impl RemoteShell {
         base: &Path,
         link: &JobLink,
     ) -> Result<(Connection, PathBuf, bool), Failure> {
+        // Two machines may have folders of one name.
+        let origin = format!("{}/{}", user_identity(), base.display());
+        let key = format!("{:.32}", Digest::of(origin.as_bytes()).to_string());
+        let installed = self.install(remote, own, (WORKSPACES, &key), link).await?;
+        let folder = installed.root.join(MIRROR_TREE).join(base.strip_prefix("/").unwrap_or(base));
+        let flags = format!("--far --pulse {}ms", link.run().heartbeat().as_millis());
+        self.launch(&installed, &folder, &flags).await?;
+        Ok((Connection::new(self.0.into()), installed.root, installed.is_foreign))
+    }
+
+    /// Takes the variables of a login, and makes sure that the remote cache has the binary and the
+    /// folder `key` in `private`, which only the user can enter.
+    async fn install(
+        &mut self,
+        remote: &Ssh,
+        own: &Binary,
+        (private, key): (&str, &str),
+        link: &JobLink,
+    ) -> Result<Installed, Failure> {
         let system = self.evaluate("uname -sm").await?;
         let Some(("Linux", machine)) = system.split_once(' ') else {
             return Err(Failure::system(format!("it runs {system}, and not Linux")));
@@ -146,23 +219,19 @@ impl RemoteShell {
                     Failure::system(format!("it {}; {}", mismatch.message, mismatch.hints.concat()))
                 })?;
         let binary = other.as_ref().unwrap_or(own);
-
-        // Two machines may have folders of one name.
-        let origin = format!("{}/{}", user_identity(), base.display());
-        let key = format!("{:.32}", Digest::of(origin.as_bytes()).to_string());
         let folders = format!(
             "case $XDG_CACHE_HOME in /*) ;; *) XDG_CACHE_HOME=$HOME/.cache ;; esac; \
              top=$XDG_CACHE_HOME/playbook; mkdir -p \"$top\" && cd \"$top\" && \
-             mkdir -p {KEPT_FOLDER} {WORKSPACES}/{key} && \
-             test -O {KEPT_FOLDER} && test -O {WORKSPACES} && \
-             chmod 700 {KEPT_FOLDER} {WORKSPACES} && pwd -P"
+             mkdir -p {KEPT_FOLDER} {private}/{key} && \
+             test -O {KEPT_FOLDER} && test -O {private} && \
+             chmod 700 {KEPT_FOLDER} {private} && pwd -P"
         );
         let top = PathBuf::from(self.evaluate(&folders).await?);
         if !top.is_absolute() {
             return Err(Failure::system("it has no cache folder of the user's own"));
         }
         let bin = top.join(KEPT_FOLDER).join(binary.digest()?);
-        let root = top.join(WORKSPACES).join(key);
+        let root = top.join(private).join(key);
         if self
             .evaluate(&format!("test -d {0} && touch {0} && echo present", quoted(&bin)?))
             .await?
@@ -171,18 +240,24 @@ impl RemoteShell {
             link.log(Level::Info, format!("Sending playbook itself to {}", remote.host));
             self.upload_binary(binary, &bin).await?;
         }
-        let folder = quoted(&root.join(MIRROR_TREE).join(base.strip_prefix("/").unwrap_or(base)))?;
+        Ok(Installed { binary: binary.clone(), is_foreign: other.is_some(), bin, root })
+    }
+
+    /// Replaces the shell with playbook's hidden command, in `folder`.
+    async fn launch(
+        &mut self,
+        Installed { binary, bin, .. }: &Installed,
+        folder: &Path,
+        flags: &str,
+    ) -> Result<(), Failure> {
+        let folder = quoted(folder)?;
         // With a lower SHLVL, each bash of a step would take itself for the login's, and run
         // `.bashrc`.
         self.send_line(&format!(
             "mkdir -p {folder} && cd {folder} || exit; export SHLVL=2; {}",
-            binary.launch_command(
-                &bin,
-                &format!("--far --pulse {}ms", link.run().heartbeat().as_millis())
-            )?
+            binary.launch_command(bin, flags)?
         ))
-        .await?;
-        Ok((Connection::new(self.0.into()), root, other.is_some()))
+        .await
     }
 
     /// Uploads `binary` to the folder `bin`, which appears only once it is complete. Removes the

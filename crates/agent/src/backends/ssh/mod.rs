@@ -23,9 +23,10 @@ use playbook_system::channel::JobLink;
 use playbook_system::folders::utf8;
 use tokio::sync::Mutex;
 
-use self::listing::FileSelection;
+pub use self::listing::{FileSelection, stamp};
 use self::login::{Login, log_in};
-use self::workspace::Workspace;
+pub use self::login::{READY, start_program};
+pub use self::workspace::{RemoteCopy, Workspace};
 use super::peer::{Peer, PeerLocation};
 use super::transport::Transport;
 use crate::actions::MIRROR_TREE;
@@ -118,7 +119,7 @@ impl SshBackend {
             let mut workspace = session.workspace.lock().await;
             let finished_writers =
                 (self.active_writers.load(SeqCst) == 0).then(|| self.finished_writers.load(SeqCst));
-            workspace.send(&session, selection.clone(), finished_writers, link).await?;
+            workspace.send(&*session, selection.clone(), finished_writers, link).await?;
             drop(workspace);
             Ok(session)
         };
@@ -271,7 +272,7 @@ fn select_files(remote: &Ssh, job: &Job, base: &Path) -> FileSelection {
     FileSelection {
         roots,
         sources: remote.sources.clone(),
-        function,
+        files: Vec::from_iter(function),
         withheld: remote.withheld.clone(),
     }
 }

@@ -21,6 +21,13 @@ use super::listing::{FileSelection, Listing, stamp};
 const BATCH_BYTES: usize = 4 << 20;
 const PIECE_BYTES: u64 = 1 << 20;
 
+/// The way to a copy of the workspace on another machine.
+pub trait RemoteCopy {
+    fn host(&self) -> &str;
+
+    fn update(&self, work: MirrorWork) -> impl Future<Output = Result<MirrorAnswer, Failure>>;
+}
+
 /// What is known of one remote machine's copy of the workspace.
 pub struct Workspace {
     /// Whether the changes that an earlier run made to the copy have yet to be reset.
@@ -30,8 +37,8 @@ pub struct Workspace {
 }
 
 /// Updates that are collected to be sent in one query.
-struct Batch<'a> {
-    session: &'a SshSession,
+struct Batch<'a, C> {
+    session: &'a C,
     updates: Vec<Update>,
     weight: usize,
 }
@@ -45,7 +52,7 @@ impl Workspace {
     /// changing local files.
     pub async fn send(
         &mut self,
-        session: &SshSession,
+        session: &impl RemoteCopy,
         selection: FileSelection,
         finished_writers: Option<usize>,
         link: &JobLink,
@@ -86,7 +93,7 @@ impl Workspace {
                 .map(|(.., metadata)| metadata.len())
         };
         let mut progress = Progress {
-            label: format!("Sending to {}", session.host),
+            label: format!("Sending to {}", session.host()),
             done: 0,
             total: sizes().sum(),
         };
@@ -100,7 +107,7 @@ impl Workspace {
                 format!(
                     "Sent {} to {} ({})",
                     count(sizes().count(), "file"),
-                    session.host,
+                    session.host(),
                     HumanBytes(progress.done)
                 ),
             );
@@ -111,7 +118,7 @@ impl Workspace {
     }
 }
 
-impl Batch<'_> {
+impl<C: RemoteCopy> Batch<'_, C> {
     async fn add_entry(
         &mut self,
         path: &Path,
@@ -173,6 +180,12 @@ impl SshSession {
             _ => Err(Failure::system("its agent gives no answer")),
         }
     }
+}
+
+impl RemoteCopy for SshSession {
+    fn host(&self) -> &str {
+        &self.host
+    }
 
     async fn update(&self, work: MirrorWork) -> Result<MirrorAnswer, Failure> {
         self.mirror(work, &JobLink::detached(self.peer.run())).await.map_err(|failure| Failure {
@@ -184,7 +197,7 @@ impl SshSession {
 
 /// An incomplete upload is a failure, since a step that lacks files could silently give a wrong
 /// result.
-fn upload_failure(session: &SshSession, why: &dyn std::fmt::Display) -> Failure {
-    Failure::system(format!("not all files can be sent to {}: {why}", session.host))
+fn upload_failure(session: &impl RemoteCopy, why: &dyn std::fmt::Display) -> Failure {
+    Failure::system(format!("not all files can be sent to {}: {why}", session.host()))
         .hint("make the file readable, or list it in .gitignore")
 }

@@ -2,6 +2,7 @@
 //! killed has recorded what it has shown. No failure to record fails the run.
 
 mod contexts;
+mod departure;
 mod diff;
 mod output_writer;
 mod piece_writer;
@@ -24,7 +25,9 @@ use futures_util::future::FusedFuture;
 use playbook_format::paths;
 use playbook_system::random;
 
+pub use self::departure::Departure;
 use self::private_files::PossiblyPrivate;
+pub(crate) use self::start::add_private_files;
 use self::writer::Writer;
 use super::record::HEARTBEAT;
 use super::{End, History, Limits, RunStatus};
@@ -79,11 +82,16 @@ impl<'a> Recorder<'a> {
     ) -> Self {
         let run = plan.run();
         let folder = paths::resolve(".".as_ref());
-        let head = repository::head(run, &folder);
+        let departure = plan.policy.driver().relocation.departure();
+        let head = departure.map_or_else(|| repository::head(run, &folder), Departure::head);
         let git =
             head.as_ref().map(|head| GitState { commit: head.commit.clone(), is_dirty: None });
         start::add_private_files(plan);
-        let start = start::describe(plan, invocation, &folder, head.unwrap_or_default());
+        let mut start = start::describe(plan, invocation, &folder, head.unwrap_or_default());
+        if let Some(Departure { start: original, .. }) = departure {
+            start.file.clone_from(&original.file);
+            start.folder.clone_from(&original.folder);
+        }
         let history = History::of(run, &plan.mode.started_in);
         let created = (history.clone().map_err(io::Error::other))
             .and_then(|history| Writer::create(&history, start, limits, run));
@@ -179,7 +187,11 @@ impl<'a> Recorder<'a> {
         let commit = if known.is_some() { known } else { diff::commit(run).await };
         let Some(commit) = commit else { return };
         self.git.replace(Some(GitState { commit: Some(commit.clone()), is_dirty: None }));
-        if let Some(mut diff) = Box::pin(diff::changes(run, &commit)).await {
+        let changes = match self.plan.policy.driver().relocation.departure() {
+            Some(departure) => departure.diff.clone(),
+            None => Box::pin(diff::changes(run, &commit)).await,
+        };
+        if let Some(mut diff) = changes {
             let is_dirty = Some(!diff.files.is_empty());
             self.git.replace(Some(GitState { commit: Some(commit), is_dirty }));
             let possibly_private = PossiblyPrivate::of(self.plan.private_paths());

@@ -48,6 +48,7 @@ impl Scheduler<'_> {
         };
         let subfolder = subfolder(task, info);
         folder.extend(&subfolder);
+        self.plan.policy.driver().relocation.note_output(&folder);
         artifacts.folder = folder.display().to_string();
         let sender = Sender {
             playbook: paths::resolve(self.plan.path.as_ref()).into(),
