@@ -87,6 +87,17 @@ fn other_files_go_if_the_step_clears_its_folder_and_stay_if_it_adds_to_it() {
 }
 
 #[test]
+fn a_folder_that_the_step_makes_anew_gets_its_mode() {
+    for (first, mode) in [("rm -rf out", "700\n"), ("true", "755\n")] {
+        let team = filling(&format!("{first}; mkdir -p -m 700 out; cp data out/a"));
+        team.runs(1, "ann", "");
+        team.shell("bob", "mkdir -m 755 out");
+        team.runs(0, "bob", "");
+        assert_eq!(team.shell("bob", "stat -c %a out"), mode);
+    }
+}
+
+#[test]
 fn a_file_that_only_stood_among_the_outputs_is_not_shared() {
     let team = filling("mkdir -p out; cp data out/a");
     team.shell("ann", "mkdir out; echo my diary >out/mine");

@@ -145,6 +145,82 @@ fn outputs_that_name_their_folder_are_restored_only_there() {
 }
 
 #[test]
+fn code_that_uses_the_name_of_its_folder_is_restored_only_there() {
+    for (script, runs) in [
+        ("basename $PWD >model", 1),
+        ("echo ${PWD##*/} >model", 1),
+        ("basename $(pwd) >model", 1),
+        ("pwd | gzip >model", 1),
+        ("PATH=$PWD:$PATH; cp \"$PWD\"/data $(pwd)/model", 0),
+        ("top=$(cd . && pwd); echo no pwd >model", 0),
+    ] {
+        let team = Team::new(&COPY.replace("cp data model", script));
+        team.runs(1, "ann", "");
+        team.runs(runs, "bob", "");
+    }
+}
+
+#[test]
+fn a_task_that_gives_away_the_cache_s_credentials_is_not_stored() {
+    for target in ["model", "&2", "$PLAYBOOK_OUTPUT"] {
+        let script = format!("touch model; env | grep ^AWS_SECRET >{target}");
+        let team = Team::new(&COPY.replace("cp data model", &script))
+            .with(|project| project.env("AWS_SECRET_ACCESS_KEY", "open-sesame"));
+        team.runs(1, "ann", "").err_has(&["hold a secret"]);
+        assert_eq!(team.0.shell("grep -rls sesame ../shared || true"), "");
+    }
+}
+
+#[test]
+fn a_file_that_the_task_adds_to_is_not_replaced_by_one_that_began_empty() {
+    for script in [
+        "cat data >>model",
+        "test -e model || : >model; cat data >>model",
+        "tee -a model <data",
+        "python3 add.py",
+    ] {
+        let team = Team::new(&COPY.replace("cp data model", script))
+            .with(|project| project.file("add.py", "open('model', 'a').write('rows\\n')"));
+        team.runs(1, "ann", "");
+        team.runs(0, "eve", "");
+        team.shell("bob", "echo mine >model");
+        team.runs(1, "bob", "").err_has(&["it may read model"]);
+        assert_eq!(team.shell("bob", "cat model"), "mine\nrows\n", "{script}");
+    }
+
+    let team = Team::new(&COPY.replace("cp data model", "cat data >>model"));
+    for data in ["1", "2", "1"] {
+        team.shell("ann", &format!("echo {data} >data"));
+        team.runs(1, "ann", "");
+    }
+    assert_eq!(team.shell("ann", "cat model"), "1\n2\n1\n");
+}
+
+#[test]
+fn a_file_that_the_task_empties_before_it_adds_to_it_is_restored() {
+    for first in ["rm -f model", "head -c0 data > model"] {
+        let team = Team::new(&COPY.replace("cp data model", &format!("{first}; cat data >>model")));
+        for (who, runs) in [("ann", 1), ("bob", 0)] {
+            team.shell(who, &format!("echo {who} >model"));
+            team.runs(runs, who, "");
+            assert_eq!(team.shell(who, "cat model"), "rows\n");
+        }
+    }
+}
+
+#[test]
+fn a_file_of_the_user_s_among_both_sources_and_outputs_is_not_replaced() {
+    let team = Team::new(
+        "steps: [{run: 'echo >>$RAN; sort -o db/all db/*', sources: db, generates: db/all}]",
+    )
+    .with(|project| project.file("db/new", "a\n"));
+    team.runs(1, "ann", "");
+    team.shell("bob", "echo b >db/all");
+    team.runs(1, "bob", "");
+    assert_eq!(team.shell("bob", "cat db/all"), "a\nb\n");
+}
+
+#[test]
 fn a_task_that_is_given_a_secret_or_has_copied_one_is_not_stored() {
     let team = Team::new(indoc! {"
         secrets: {token: {env: TOKEN}, short: {env: SHORT}, key: {file: key}}

@@ -5,6 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use playbook_agent::actions::editable_folders;
+use playbook_format::paths::resolve;
 use playbook_format::pattern::glob_matches;
 use playbook_protocol::{
     Action, Container, Cpus, Digest, Function, Job, Plugin, ProbeSubject, Usage,
@@ -12,7 +13,7 @@ use playbook_protocol::{
 
 use super::commands::Scan;
 use super::imports::Language;
-use super::{TaskLocation, imports};
+use super::{TaskLocation, imports, signs};
 use crate::store::{DigestCache, Items};
 
 /// No more words of one text than this are looked up as variables.
@@ -47,6 +48,8 @@ pub struct Code {
     pub passed_variables: BTreeSet<ProbeSubject>,
     /// Whether the code names `$PLAYBOOK_CONTEXT`, and so may open that file without reading it.
     pub names_context: bool,
+    /// Whether the code uses the path of the working directory as a value.
+    pub uses_folder_name: bool,
 }
 
 impl Code {
@@ -120,6 +123,12 @@ impl Code {
         code.written = scan.found.written;
         code.appended = scan.found.appended;
         code.written.extend(code.appended.iter().cloned().chain(scan.found.compiled));
+        for text in scan.found.texts.iter().chain(code.mentioned.values()) {
+            let names = signs::appended_names(text).into_iter();
+            let paths = names.filter_map(|name| location.file(location.cwd.as_deref(), name));
+            code.appended.extend(paths.map(|path| resolve(&path)));
+            code.uses_folder_name |= signs::uses_folder_name(text);
+        }
         code.maybe_made = scan.found.maybe_made;
         code.has_missing_files = scan.found.has_missing_files;
         code.names_context = scan.found.texts.iter().any(|text| text.contains("PLAYBOOK_CONTEXT"));
@@ -186,7 +195,7 @@ impl Code {
     fn add_plugin(&mut self, plugin: &Plugin, location: &TaskLocation) {
         self.items.insert("plugin".into(), plugin.compiled.digest.to_string());
         self.add("plugin's `config`", &plugin.config);
-        let base = location.relative(&playbook_format::paths::resolve(&plugin.grant.base));
+        let base = location.relative(&resolve(&plugin.grant.base));
         self.add("plugin's grant", &(base.display().to_string(), plugin.grant.lists()));
         let is_granted = |name: &&str| plugin.grant.env.iter().any(|glob| glob_matches(glob, name));
         self.subjects

@@ -9,6 +9,7 @@ mod imports;
 mod location;
 mod reasons;
 mod settings;
+mod signs;
 #[cfg(test)]
 mod tests;
 mod usage;

@@ -58,6 +58,11 @@ impl Scan<'_> {
             ("flock", [lock, command @ ..]) if !lock.concat().starts_with('-') => {
                 self.wrapped(command, input);
             }
+            ("tee", _) if rest.iter().any(|word| *word == ["-a"] || *word == ["--append"]) => {
+                let names = rest.iter().flatten().filter(|word| !word.starts_with('-'));
+                let paths: Vec<_> = names.flat_map(|name| self.paths(name)).collect();
+                self.found.appended.extend(paths.iter().map(|path| resolve(path)));
+            }
             ("find", _) => {
                 let is_exec = |word: &Vec<String>| word.concat().starts_with("-exec");
                 rest.split(is_exec).skip(1).for_each(|command| self.program(command, ""));

@@ -19,6 +19,9 @@ const HARMLESS: &str = "\
     ls mkdir paste printf pwd read seq set sleep sort tail tee test touch tr true uniq wc yes";
 const KEYWORDS: [&str; 8] = ["!", "do", "elif", "else", "if", "then", "until", "while"];
 
+/// The commands after which the next one may not run, or may run in another folder.
+const BRANCHES: &str = "! . [ [[ case cd exit for function grep if pushd source test until while {";
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Fate {
     Stays,
@@ -72,17 +75,37 @@ impl Habits {
     }
 }
 
-/// What the `rm` commands at the start of `script` would remove now.
-fn removed_first(script: &str, cwd: &Path) -> Vec<(PathBuf, bool)> {
+/// The commands at the start of `script`, for as long as they are simple and their programs `may_lead`.
+fn first_commands(script: &str, may_lead: fn(&str) -> bool) -> impl Iterator<Item = &str> {
     let lines = script.lines().filter(|line| !line.trim_start().starts_with('#'));
     let commands = lines.flat_map(|line| line.split(';')).flat_map(|part| part.split("&&"));
-    let is_simple = |command: &&str| {
-        command.split_whitespace().next().is_none_or(|program| PRELUDE.contains(&program))
+    commands.take_while(move |command| {
+        command.split_whitespace().next().is_none_or(may_lead)
             && !["||", "<<", "(", "`", "\\", "#"].iter().any(|sign| command.contains(sign))
             && shlex::split(command).is_some()
+    })
+}
+
+/// The absolute paths of the files that the script's first commands empty with `>`.
+pub fn overwritten_first(job: &Job, location: &TaskLocation) -> Vec<PathBuf> {
+    let (Action::Script { text, shell: None }, Some(cwd)) = (&job.action, &location.cwd) else {
+        return Vec::new();
     };
+    let target = |command: &str| {
+        let (before, after) = command.rsplit_once('>')?;
+        let is_plain = !before.ends_with('>') && shlex::split(before).is_some();
+        let words = shlex::split(after).filter(|_| is_plain)?;
+        Some(join(cwd, Path::new(words.first()?)))
+    };
+    first_commands(text, |program| !BRANCHES.split(' ').any(|branch| branch == program))
+        .filter_map(target)
+        .collect()
+}
+
+/// What the `rm` commands at the start of `script` would remove now.
+fn removed_first(script: &str, cwd: &Path) -> Vec<(PathBuf, bool)> {
     let mut removed = Vec::new();
-    for command in commands.take_while(is_simple) {
+    for command in first_commands(script, |program| PRELUDE.contains(&program)) {
         let words = shlex::split(command).unwrap_or_default();
         let Some((_, arguments)) = words.split_first().filter(|(first, _)| *first == "rm") else {
             continue;

@@ -28,6 +28,8 @@ pub struct Changes {
     pub removed: BTreeSet<PathBuf>,
     /// The folders to remove if they are empty by then.
     emptied: BTreeSet<PathBuf>,
+    /// The standing folders that the step would remove and make anew, and so give their modes.
+    renewed: HashSet<PathBuf>,
 }
 
 /// The files of an entry on their way. Dropping this value removes those that are not in place.
@@ -89,7 +91,10 @@ impl Changes {
         };
         let folders = standing.items.iter().filter(|(path, it)| it.is_dir() && !is_folder(path));
         let emptied = folders.map(|(path, _)| path).filter(goes).cloned().collect();
-        let changes = Self { written, removed, emptied };
+        let is_renewed =
+            |path: &&PathBuf| is_folder(path) && habits.clears(path, true) && !path.is_symlink();
+        let renewed = standing.items.keys().filter(is_renewed).cloned().collect();
+        let changes = Self { written, removed, emptied, renewed };
         changes.check(entry, [outputs, sources], &standing, run)?;
         Ok(changes)
     }
@@ -222,14 +227,14 @@ impl Changes {
                 fs::create_dir_all(parent)?;
             }
             match &entry.generated[*index].kind {
-                Kind::Folder { .. } if path.is_dir() => continue,
-                // A folder must be writable, to be filled here and replaced later.
                 Kind::Folder { mode } => {
-                    fs::create_dir(path)?;
-                    // The folder keeps the setgid bit that it has inherited.
-                    let inherited = fs::metadata(path)?.permissions().mode() & 0o2000;
-                    let mode = mode & 0o777 | 0o700 | inherited;
-                    fs::set_permissions(path, Permissions::from_mode(mode))?;
+                    if !path.is_dir() {
+                        fs::create_dir(path)?;
+                        set_folder_mode(path, *mode)?;
+                    } else if self.renewed.contains(path) {
+                        // A folder of another user's keeps its mode.
+                        let _ = set_folder_mode(path, *mode);
+                    }
                     continue;
                 }
                 Kind::File { mode, .. } => set_mode(&staged.generated[index], *mode)?,
@@ -269,6 +274,13 @@ fn is_folder(output: &Output) -> bool {
 
 fn set_mode(path: &Path, mode: u32) -> io::Result<()> {
     fs::set_permissions(path, Permissions::from_mode(mode & 0o777))
+}
+
+/// A folder must be writable, to be filled here and replaced later. It keeps the setgid bit that it
+/// has inherited.
+fn set_folder_mode(path: &Path, mode: u32) -> io::Result<()> {
+    let inherited = fs::metadata(path)?.permissions().mode() & 0o2000;
+    fs::set_permissions(path, Permissions::from_mode(mode & 0o777 | 0o700 | inherited))
 }
 
 /// The piece that starts `output` in a `TreeReceiver`. A file is writable until it is downloaded.

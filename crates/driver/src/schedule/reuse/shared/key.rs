@@ -31,7 +31,7 @@ pub struct Shape {
     /// The files of `generates` that stood before the task, and that it has left as they were. The
     /// entry lacks them, since they may be someone else's.
     pub kept: Vec<RawPath>,
-    /// Whether the outputs or the result hold the path of the working directory.
+    /// Whether the outputs or the result hold the path of the working directory, or the code uses it.
     pub is_bound_to_folder: bool,
 }
 

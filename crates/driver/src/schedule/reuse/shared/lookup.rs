@@ -18,7 +18,7 @@ use crate::reuse::{describe_files, name_of};
 use crate::schedule::reuse::inputs::Inputs;
 use crate::schedule::task::Task;
 use crate::schedule::{Restored, Scheduler, TaskInfo};
-use crate::store::{Items, Observed, StoredResult, Success};
+use crate::store::{Observed, StoredResult, Success};
 
 /// A task that may be restored.
 #[derive(Clone, Copy)]
@@ -130,7 +130,7 @@ impl Scheduler<'_> {
     }
 
     /// Describes those of the absolute `paths` that are files among the task's outputs.
-    async fn describe_standing(
+    pub(super) async fn describe_standing(
         &self,
         paths: &[PathBuf],
         Candidate { inputs, writer, .. }: Candidate<'_>,
@@ -173,6 +173,7 @@ impl Scheduler<'_> {
         let habits = self.habits(shape, &entry, candidate).await?;
         let read = habits.read.clone();
         let sources = Scope::of(&self.source_patterns(options, job));
+        self.check_unread(&read, &sources, candidate).await?;
         let (outputs, run) = (Arc::clone(&writer.scope), self.plan.run().clone());
         let planned = Arc::clone(&entry);
         let plan = move || Changes::plan(&planned, [&outputs, &sources], &habits, &run);
@@ -211,7 +212,7 @@ impl Scheduler<'_> {
         entry: &Entry,
         candidate: Candidate<'_>,
     ) -> Result<Habits, Failure> {
-        let Candidate { inputs, job, writer, last, .. } = candidate;
+        let Candidate { inputs, job, writer, .. } = candidate;
         let outputs = &writer.scope;
         let located =
             |names: &[RawPath]| names.iter().map(|name| outputs.locate(&name.0)).collect();
@@ -220,10 +221,7 @@ impl Scheduler<'_> {
             read: located(&shape.read),
             ..Habits::of_script(job, &inputs.location)
         };
-        let successes: Vec<_> = {
-            let mut journal = self.journal.borrow_mut();
-            journal.history().successes_of(&inputs.identity.id).chain(last).cloned().collect()
-        };
+        let successes = self.earlier_successes(candidate);
         let seen = successes.iter().find_map(|success| {
             let has_kept = !success.untouched.is_empty();
             has_kept.then_some(Fate::Stays).or(success.has_cleared.then_some(Fate::Goes))
@@ -234,19 +232,7 @@ impl Scheduler<'_> {
         }
         let written: BTreeSet<_> =
             entry.generated.iter().map(|output| outputs.locate(&output.path.0)).collect();
-        let standing =
-            inputs.generated.paths.iter().map(|name| (outputs.locate(name), name_of(name)));
-        let (extras, names): (Vec<_>, Vec<_>) =
-            standing.filter(|(path, _)| !written.contains(path)).unzip();
-        let now = self.describe_standing(&extras, candidate).await?;
-        let made: Vec<_> = successes.iter().map(|success| self.files_made_by(success)).collect();
-        for (path, name) in extras.into_iter().zip(names) {
-            let is_own =
-                |files: &Items| files.get(&name).is_some_and(|it| now.get(&path) == Some(it));
-            if made.iter().any(is_own) {
-                habits.own.insert(path);
-            }
-        }
+        habits.own = self.own_files(|path| !written.contains(path), candidate).await?;
         Ok(habits)
     }
 }

@@ -9,6 +9,7 @@ mod outputs;
 mod predict;
 mod restore;
 mod scope;
+mod standing;
 mod store;
 mod tree;
 

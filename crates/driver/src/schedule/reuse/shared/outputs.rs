@@ -24,6 +24,16 @@ use crate::store::{FileStat, Success};
 /// A shorter secret is found in too many files by chance.
 const MIN_SECRET_BYTES: usize = 6;
 
+/// The variables that may hold a cache's credentials. Steps inherit them, and one that stored them
+/// would let every reader write.
+const CREDENTIALS: [&str; 5] = [
+    "AWS_SECRET_ACCESS_KEY",
+    "AWS_SESSION_TOKEN",
+    "AZURE_STORAGE_ACCOUNT_KEY",
+    "AZURE_STORAGE_SAS_TOKEN",
+    "GOOGLE_SERVICE_ACCOUNT_KEY",
+];
+
 /// Something to store, with the path that the entry gives it.
 pub struct Item {
     path: PathBuf,
@@ -158,7 +168,9 @@ impl Scheduler<'_> {
         let result = Node::from_value(&info.span, &attempt.result);
         let mut names_folder = result.any_scalar(&|it| folder.is_match(&*it.text));
         let mut has_secret = self.plan.run().mask().holds_secret(&result)
-            || secrets.as_ref().is_some_and(|secrets| secrets.is_match(&log[..]));
+            || secrets.as_ref().is_some_and(|secrets| {
+                secrets.is_match(&log[..]) || result.any_scalar(&|it| secrets.is_match(&*it.text))
+            });
         let pack = move || {
             let mut inspect = |bytes: &[u8]| {
                 has_secret = has_secret || secrets.as_ref().is_some_and(|it| it.is_match(bytes));
@@ -185,9 +197,10 @@ impl Scheduler<'_> {
         self.blocking(move || Ok(pack())).await?
     }
 
-    /// Finds the secrets that the run knows. `None` if there are none.
+    /// Finds the secrets that the run knows, and the cache's credentials. `None` if there are none.
     pub(super) fn secret_finder(&self) -> Option<AhoCorasick> {
         let mut spellings = self.plan.run().mask().spellings();
+        spellings.extend(CREDENTIALS.iter().filter_map(|name| self.plan.run().var(name)));
         spellings.retain(|text| text.len() >= MIN_SECRET_BYTES);
         AhoCorasick::new(&spellings).ok().filter(|_| !spellings.is_empty())
     }

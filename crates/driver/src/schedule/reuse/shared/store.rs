@@ -17,6 +17,7 @@ use playbook_system::machine;
 
 use super::key::{Findings, Shape, portable_names, settle};
 use super::scope::Scope;
+use super::standing::appended_outputs;
 use super::tree::Tree;
 use super::{SharedTask, Writer};
 use crate::reuse::{describe_files, name_of};
@@ -82,10 +83,11 @@ impl Scheduler<'_> {
         }
         let sources = Arc::new(Scope::of(&self.source_patterns(options, job)));
         let outputs = Arc::clone(&writer.scope);
+        let appended = appended_outputs(inputs, job, &outputs);
         let may_be_read = |name: &&PathBuf| {
             let path = outputs.locate(name);
             sources.covers(&path)
-                || inputs.code.appended.contains(&path)
+                || appended.contains(&path)
                 || self.sharing.is_made_by_another(&name_of(name), &inputs.identity.id)
         };
         let read: Vec<_> = inputs.generated.paths.iter().filter(may_be_read).cloned().collect();
@@ -125,12 +127,12 @@ impl Scheduler<'_> {
             };
             shape.read = names(&upload.read);
             shape.kept = names(&kept);
-            shape.is_bound_to_folder = packed.names_folder;
+            shape.is_bound_to_folder = packed.names_folder || inputs.code.uses_folder_name;
             let encoded = Bytes::from(shape.encode());
             let run = self.plan.run();
             if packed.has_secret || self.secret_finder().is_some_and(|it| it.is_match(&encoded[..]))
             {
-                return refuse("its files or its result hold a secret");
+                return refuse("its files, its result or its log hold a secret");
             }
             let standing: Vec<_> =
                 upload.read.values().chain(kept.values()).map(String::as_str).collect();
