@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import environments
 import growth
 import history
 import observers
@@ -146,6 +147,8 @@ def main() -> None:
         print("", python_edit_loop(binary), sep="\n", flush=True)
     if any(text in "observers" for text in args.only or [""]):
         print("", *observers.overhead(binary, args.rounds), sep="\n", flush=True)
+    if any(text in "environments" for text in args.only or [""]):
+        print("", *environments.overhead(binary, args.rounds), sep="\n", flush=True)
     if not args.only:
         print(
             "",

@@ -334,9 +334,12 @@ pub struct Clean {
     /// Remove only the caches that have not been used for 30 days
     #[arg(long)]
     pub keep_caches: bool,
+    /// Also remove every environment that is not in use, and not only those unused for 30 days
+    #[arg(long)]
+    pub environments: bool,
     /// Instead, remove this folder's runs that are older than an age such as 30d, or than a date
     #[arg(long, value_name = "OLDER_THAN", value_parser = history::args::moment)]
-    #[arg(conflicts_with_all = ["host", "keep_caches"])]
+    #[arg(conflicts_with_all = ["host", "keep_caches", "environments"])]
     pub runs: Option<std::time::SystemTime>,
     /// Remove the old runs of every folder
     #[arg(long, requires = "runs")]

@@ -1,9 +1,10 @@
 //! `playbook clean`
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use indicatif::HumanBytes;
-use playbook_docker::{CacheStore, Engine};
+use playbook_agent::actions::environment::Store;
+use playbook_docker::{CacheStore, Engine, remove_environment_volumes};
 use playbook_driver::DriverContext;
 use playbook_driver::history::History;
 use playbook_format::diagnostic::count;
@@ -37,19 +38,39 @@ pub async fn run(
             HumanBytes(pruned.iter().sum())
         ));
     }
-    let swept = async {
-        Engine::connect(args.host.as_deref(), &driver.run).await?.remove_leftovers().await
+    let max_unused = if args.environments { Duration::ZERO } else { Store::MAX_UNUSED };
+    let environments =
+        Store::of_user(&driver.run).map_or(Ok(Vec::new()), |it| it.prune(max_unused));
+    let environments = environments.map_err(|error| print_failure(error.into(), console))?;
+    if !environments.is_empty() {
+        let size = HumanBytes(environments.iter().sum());
+        console.print(format!("Removed {} ({size})\n", count(environments.len(), "environment")));
     }
-    .await;
-    let swept = swept.map_err(|failure| print_failure(failure, console))?;
+    let engine = Engine::connect(args.host.as_deref(), &driver.run).await;
+    // Environments need no engine, so a machine may well have none.
+    if args.environments && args.host.is_none() && engine.is_err() {
+        if environments.is_empty() && pruned.is_empty() {
+            console.print("Nothing to remove\n".into());
+        }
+        return Ok(());
+    }
+    let swept = async {
+        let engine = engine?;
+        let swept = engine.remove_leftovers().await?;
+        Ok((swept, remove_environment_volumes(&engine, args.environments).await?))
+    };
+    let (swept, volumes) = swept.await.map_err(|failure| print_failure(failure, console))?;
     if !swept.foreign.is_empty() {
         let foreign = count(swept.foreign.len(), "thing");
         tracing::info!("Leaving {foreign} of other users or machines, whose runs may be going on");
         tracing::debug!("They are: {}", swept.foreign.join(", "));
     }
-    let lines: Vec<_> =
+    let mut lines: Vec<_> =
         swept.removed.iter().map(|thing| format!("Removed the {thing}\n")).collect();
-    console.print(if lines.is_empty() && pruned.is_empty() {
+    if volumes > 0 {
+        lines.push(format!("Removed {} of environments\n", count(volumes, "volume")));
+    }
+    console.print(if lines.is_empty() && pruned.is_empty() && environments.is_empty() {
         "Nothing to remove\n".into()
     } else {
         lines.concat()

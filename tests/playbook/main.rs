@@ -33,6 +33,7 @@ mod detach;
 mod docker_objects;
 mod engines;
 mod env_files;
+mod environments;
 mod examples;
 mod expressions;
 mod faults;

@@ -47,6 +47,7 @@ const TABLE: &[(&str, &str, Treatment)] = &[
     ("", "action", Refused(NO_HOST, "steps: [{action: sys_shell}]")),
     ("", "transform", Refused(NO_HOST, "transform: t\nplugins: {t: {src: 'bundled:dotenv', allow: {exec: [sh]}}}\nsteps: [{action: sys_exit}]")),
     ("whitelist", "src sys_path", Refused(NO_HOST, "whitelist: [{src: f.py, sys_path: .}]\nsteps: [{action: f}]")),
+    ("python", "packages requirements project conda channels version", Refused(NO_HOST, "steps: [{run: x, python: {packages: [a]}}]")),
     ("python", "path worker", NeedsNoRule("they shape a process that was allowed to start")),
     ("include", "src", Refused("plugins: {sources: []}", "steps: [{include: {src: 'https://localhost:1/p.yml'}}]")),
     ("include", "profiles sha256", NeedsNoRule("one chooses values, and the other only narrows")),

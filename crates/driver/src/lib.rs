@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod context;
+pub mod environment;
 pub mod history;
 pub mod load;
 pub mod observers;

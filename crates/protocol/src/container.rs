@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ImagePin, Resources};
+use crate::{EnvironmentAccess, ImagePin, Resources};
 
 /// A container as the playbook asks for it. The agent on the machine that starts the container
 /// resolves its paths, user and variables.
@@ -47,6 +47,7 @@ pub struct Container {
     pub caches: Vec<Cache>,
     /// The folder that holds the caches, if not the default one.
     pub cache_folder: Option<String>,
+    pub environments: EnvironmentAccess,
     pub devices: Vec<Device>,
     /// Names and values. A variable without a value inherits it from the machine that starts the
     /// container.

@@ -27,6 +27,8 @@ pub enum Cause {
     NameTaken,
     /// A command was to run in a container that has stopped.
     NotRunning,
+    /// A tool that makes environments is not installed.
+    MissingTool,
 }
 
 /// The category of an error, which decides the exit code. Of several faults, the one listed first

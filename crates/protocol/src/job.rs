@@ -6,8 +6,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Blob, Change, Container, Contents, Context, Delivery, FileEdit, HttpServer, Keep, Plugin,
-    Query, Ready, Resources, Route,
+    Activation, Blob, Change, Container, Contents, Context, Delivery, EnvironmentRequest, FileEdit,
+    HttpServer, Keep, Plugin, Query, Ready, Resources, Route,
 };
 
 /// Everything that an agent needs to execute one attempt of a task, or one query.
@@ -151,6 +151,11 @@ pub struct ProcessOptions {
     pub cwd: Option<String>,
     /// A Python interpreter, or a virtual environment's folder.
     pub python: Option<String>,
+    /// The environment that playbook has made for the job, which takes the place of `python`.
+    pub activation: Option<Box<Activation>>,
+    /// The environment to make before the job starts, unless it is ready. A container needs this,
+    /// since it may start on another machine or from another image than an earlier one did.
+    pub environment: Option<Box<EnvironmentRequest>>,
     /// Whether stdout and stderr end up in one place, so that one pipe serves both and keeps their
     /// order.
     pub merge_output: bool,

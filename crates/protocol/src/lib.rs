@@ -8,6 +8,7 @@ mod blob;
 mod container;
 mod context;
 mod delivery;
+mod environment;
 mod event;
 mod failure;
 mod file;
@@ -38,6 +39,10 @@ pub use context::{Context, Layer};
 pub use delivery::{
     Build, BuildSource, ContainerCommit, Delivery, Deploy, DeployMember, DeployOptions,
     DeployState, Login, OneOff, Push, Removal, Tag,
+};
+pub use environment::{
+    Activation, CondaFile, EnvironmentAccess, EnvironmentRequest, Goal, LocalPackage,
+    MadeEnvironment, Pin, Project, Recipe, Tool,
 };
 pub use event::{JobEvent, Level, Module, Outcome, Progress, Stream, Usage};
 pub use failure::{Cause, Failure, Fault};

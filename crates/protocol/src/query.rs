@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Delivery, Mirror, ProbeSubject};
+use crate::{Delivery, EnvironmentRequest, Mirror, ProbeSubject};
 
 /// A job of playbook's own, which runs no step.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -38,4 +38,6 @@ pub enum Query {
     SendChanges,
     /// Works on a remote machine's copy of the workspace.
     Mirror(Mirror),
+    /// Finds, makes or pins an environment, as the request's `goal` says.
+    Environment(Box<EnvironmentRequest>),
 }

@@ -42,6 +42,9 @@ pub struct Show {
     /// Print the changes that were not committed, as a patch for `git apply`
     #[arg(long, group = "part")]
     pub diff: bool,
+    /// Print the packages of each environment that playbook made, with their hashes
+    #[arg(long, group = "part")]
+    pub packages: bool,
     /// Print the context of each task of a step
     #[arg(long, value_name = "STEP", group = "part")]
     pub context: Option<String>,

@@ -1,5 +1,6 @@
 //! `playbook show`
 
+use std::collections::HashSet;
 use std::fmt::Write as _;
 
 use playbook_driver::DriverContext;
@@ -25,6 +26,7 @@ pub fn run(args: &Show, driver: &DriverContext, console: &Console) -> Result<(),
         let text = match &args.context {
             Some(step) => contexts(record, step)?,
             None if args.playbook => playbook(record)?,
+            None if args.packages => packages(record)?,
             None if args.diff => {
                 console.print_bytes(diff(record)?);
                 continue;
@@ -45,6 +47,25 @@ fn playbook(record: &Record) -> Result<String, Failure> {
             all
         })),
     }
+}
+
+fn packages(record: &Record) -> Result<String, Failure> {
+    let run = record.read();
+    let mut seen = HashSet::new();
+    let mut text = String::new();
+    for task in &run.tasks {
+        let piece = task.end.as_ref().and_then(|end| end.provenance.environment);
+        if let Some(pin) = piece.filter(|piece| seen.insert(*piece)).and_then(|it| run.pin(it)) {
+            let _ = writeln!(text, "# {}", escape_controls(&task_title(&task.head)));
+            text.extend(pin.conda.values().map(|urls| format!("@EXPLICIT\n{urls}")));
+            text += &pin.requirements;
+        }
+    }
+    if text.is_empty() {
+        return Err(missing(record, "environment that playbook resolved")
+            .hint("without --packages, `show` lists the versions that its steps used"));
+    }
+    Ok(text)
 }
 
 fn diff(record: &Record) -> Result<Vec<u8>, Failure> {

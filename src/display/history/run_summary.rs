@@ -108,11 +108,14 @@ fn images(run: &StoredRun) -> Vec<String> {
 
 fn packages(run: &StoredRun) -> Vec<String> {
     let ends = run.tasks.iter().filter_map(|task| task.end.as_ref());
-    let pieces: HashSet<_> =
-        ends.flat_map(|end| [end.provenance.local, end.provenance.remote]).collect();
+    let pieces: HashSet<_> = ends
+        .flat_map(|end| [end.provenance.settings, end.provenance.local, end.provenance.remote])
+        .collect();
     let items = pieces.into_iter().flat_map(|piece| run.items(piece));
     let packages = items.filter_map(|(name, version)| match ProbeSubject::parse(&name)? {
-        ProbeSubject::Package(path) => Some(format!("{} {version}", path.file_name()?.display())),
+        ProbeSubject::Package(path) => {
+            Some(format!("{} {}", path.file_name()?.display(), version.trim_start_matches('=')))
+        }
         _ => None,
     });
     packages.collect::<BTreeSet<_>>().into_iter().collect()

@@ -7,6 +7,7 @@ pub mod echo_server;
 pub mod engines;
 mod inherited;
 pub mod mock_server;
+pub mod packages;
 pub mod plugins;
 mod project;
 pub mod registry;

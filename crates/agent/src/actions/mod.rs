@@ -4,6 +4,7 @@ mod artifacts;
 mod captured_output;
 mod changes;
 mod chown;
+pub mod environment;
 mod feeder;
 mod files;
 mod http_check;
@@ -53,6 +54,7 @@ pub use self::readiness::watch_readiness;
 #[derive(Default)]
 pub struct Actions {
     python: python::Pool,
+    environments: environment::Environments,
     mirrors: Arc<Mutex<mirror::Mirrors>>,
     leftovers: Leftovers,
     root: changes::Root,
@@ -110,8 +112,22 @@ impl Actions {
         })
     }
 
-    async fn perform(&self, job: Job, processes: &Arc<JobProcesses>, link: &JobLink) -> Outcome {
+    async fn perform(
+        &self,
+        mut job: Job,
+        processes: &Arc<JobProcesses>,
+        link: &JobLink,
+    ) -> Outcome {
+        if let Some(request) = job.process.environment.take() {
+            let options = ProcessOptions { activation: None, cwd: None, ..job.process.clone() };
+            let env = ProcessEnv::resolve(&options, link.run())?;
+            let made = Box::pin(self.environments.make(&request, &env, link)).await?;
+            job.process.activation = Some(made.activation.into());
+        }
         let mut env = ProcessEnv::resolve(&job.process, link.run())?;
+        if !matches!(job.action, Action::Query(_)) {
+            env.check_environment()?;
+        }
         for (variable, contents) in job.process.files {
             let path = match lock(&self.files).entry(contents) {
                 Entry::Occupied(known) => known.get().path(),
@@ -161,6 +177,9 @@ impl Actions {
                 Ok(Value::Map(
                     found.map(|(name, value)| (Value::Text(name), Value::Text(value))).collect(),
                 ))
+            }
+            Query::Environment(request) => {
+                Box::pin(self.environments.answer(request, env, link)).await
             }
             Query::Capacity => Ok(capacity::measure().to_value()),
             Query::ResolvePaths { paths } => {

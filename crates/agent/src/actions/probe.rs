@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::env::consts::{ARCH, OS};
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::MetadataExt;
@@ -20,6 +20,9 @@ use super::{portable_probe, python};
 
 /// The value of a file, a package or a variable that is not there.
 const ABSENT: &str = "none";
+
+/// The value of a program in an environment that playbook has made, whose packages are in the key.
+const OF_ENVIRONMENT: &str = "that of its environment";
 
 /// The variables that choose a Python, where it finds modules, or what it computes.
 const PYTHON_VARIABLES: [&str; 6] = [
@@ -67,6 +70,10 @@ pub(super) fn look_up(subjects: &[ProbeSubject], env: &ProcessEnv, hash: HashFil
     let mut pending = subjects.to_vec();
     let mut installed = BTreeMap::new();
     let base = &env.base;
+    let is_made = |name: &str| {
+        env.made_prefix.is_some()
+            && interpreter(name, env).is_some_and(|program| env.is_in_made_environment(&program))
+    };
     while let Some(subject) = pending.pop() {
         let name = subject.to_string();
         if findings.contains_key(&name) {
@@ -76,13 +83,14 @@ pub(super) fn look_up(subjects: &[ProbeSubject], env: &ProcessEnv, hash: HashFil
             ProbeSubject::Platform => Some(format!("{OS}-{ARCH}")),
             ProbeSubject::Python => {
                 pending.extend(python_settings());
-                python::interpreter(env).ok().map(|program| describe(&program, base))
+                python::interpreter(env).ok().map(|program| describe(&program, env))
             }
             ProbeSubject::Program(name) => {
-                env.find(name, &env.cwd).map(|program| describe(&program, base))
+                env.find(name, &env.cwd).map(|program| describe(&program, env))
             }
             ProbeSubject::Packages(name) => {
                 let program = interpreter(name, env);
+                let program = program.filter(|program| !env.is_in_made_environment(program));
                 for folder in program.iter().flat_map(|program| packages::folders_of(program)) {
                     let versions = installed
                         .entry(folder.clone())
@@ -110,7 +118,13 @@ pub(super) fn look_up(subjects: &[ProbeSubject], env: &ProcessEnv, hash: HashFil
                 })
             }
             ProbeSubject::Variable(name) => {
-                env.variable(name).map(|value| digest_of_value(&value, base))
+                env.variable(name).map(|value| digest_of_value(&without_prefix(value, env), base))
+            }
+            ProbeSubject::Build(name) | ProbeSubject::Command(name) if is_made(name) => {
+                Some(OF_ENVIRONMENT.into())
+            }
+            ProbeSubject::Installed { name, python } if name.is_empty() && is_made(python) => {
+                Some(OF_ENVIRONMENT.into())
             }
             ProbeSubject::Build(name) => {
                 interpreter(name, env).map(|program| portable_probe::build(&program, base, hash))
@@ -147,7 +161,11 @@ fn python_settings() -> impl Iterator<Item = ProbeSubject> {
 
 /// Identifies a program. The path shows its environment, and the size and time of the resolved file
 /// show its version.
-fn describe(program: &Path, base: &Path) -> String {
+fn describe(program: &Path, env: &ProcessEnv) -> String {
+    if env.is_in_made_environment(program) {
+        return OF_ENVIRONMENT.into();
+    }
+    let base = &env.base;
     let program: PathBuf = program.components().collect();
     let real = resolve(&program);
     let settings = packages::environment_settings(&program);
@@ -158,6 +176,14 @@ fn describe(program: &Path, base: &Path) -> String {
         "{} ({name}, build {build:.8})",
         program.strip_prefix(base).unwrap_or(&program).display()
     )
+}
+
+/// A variable's value without the folder of the job's environment, which differs between machines.
+fn without_prefix(value: OsString, env: &ProcessEnv) -> OsString {
+    match value.to_str().zip(env.made_prefix.as_deref().and_then(Path::to_str)) {
+        Some((text, prefix)) => text.replace(prefix, "\u{1}").into(),
+        None => value,
+    }
 }
 
 /// The digest of a variable's value, which may be a password. The project's own path is left out of

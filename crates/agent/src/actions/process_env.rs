@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use nix::sys::signal::Signal;
 use playbook_format::paths::expand_home;
-use playbook_protocol::{Failure, ProcessOptions, Stdin};
+use playbook_protocol::{Activation, Failure, ProcessOptions, Stdin};
 use playbook_system::process::spawn::Command;
 use playbook_system::run_context::{RunContext, Variables};
 
@@ -27,6 +27,8 @@ pub struct ProcessEnv {
     pub cwd: PathBuf,
     /// The interpreter that `python:` names, as a path or as a name to look up.
     pub python: Option<PathBuf>,
+    /// The folder of the environment that playbook has made for the job.
+    pub made_prefix: Option<PathBuf>,
     pub merge_output: bool,
     pub captures: bool,
     pub stdin: Stdin,
@@ -63,6 +65,7 @@ impl ProcessEnv {
             },
             base,
             python: options.python.as_deref().map(expand_home),
+            made_prefix: None,
             merge_output: options.merge_output,
             captures: options.captures,
             stdin: options.stdin,
@@ -75,8 +78,52 @@ impl ProcessEnv {
                 || options.background.is_some()
                 || options.stdin != Stdin::Empty,
         };
-        new.activate_python_environment();
+        match &options.activation {
+            Some(activation) => new.enter(activation),
+            None => new.activate_python_environment(),
+        }
         Ok(new)
+    }
+
+    /// Enters an environment that playbook has made. The step's own variables stay as they are,
+    /// except that lists of folders get the environment's in front.
+    fn enter(&mut self, Activation { prefix, has_python, variables }: &Activation) {
+        let bin = ("PATH".to_owned(), prefix.join("bin").display().to_string());
+        for (name, value) in variables.iter().chain([&bin]) {
+            let mut value = OsString::from(value);
+            if name.ends_with("PATH") {
+                let rest =
+                    if name == "PATH" { Some(self.search_path()) } else { self.variable(name) };
+                if let Some(rest) = rest.filter(|rest| !rest.is_empty()) {
+                    let is_open = value.as_encoded_bytes().ends_with(b":");
+                    value.extend([OsStr::new(if is_open { "" } else { ":" }), &rest]);
+                }
+            } else if self.variables.contains_key(name) {
+                continue;
+            }
+            self.variables.insert(name.clone(), Some(value));
+        }
+        // These would lead Python or an installer to another environment.
+        for name in ["PYTHONHOME", "VIRTUAL_ENV"].into_iter().filter(|_| *has_python) {
+            self.variables.entry(name.into()).or_default();
+        }
+        self.python = has_python.then(|| prefix.join("bin/python"));
+        self.made_prefix = Some(prefix.clone());
+    }
+
+    /// Fails if the job's environment cannot be seen here, where PATH would lead to other programs.
+    pub fn check_environment(&self) -> Result<(), Failure> {
+        let needed = self.made_prefix.as_ref().map(|prefix| self.python.as_ref().unwrap_or(prefix));
+        let Some(missing) = needed.filter(|path| !path.exists()) else { return Ok(()) };
+        Err(Failure::system(format!("{} is missing where the step runs", missing.display())).hint(
+            "a cluster's nodes must see playbook's folder under XDG_CACHE_HOME, \
+            and the Python that the environment is based on",
+        ))
+    }
+
+    /// Whether `path` is in the environment that playbook has made, which counts by its packages.
+    pub fn is_in_made_environment(&self, path: &Path) -> bool {
+        self.made_prefix.as_ref().is_some_and(|prefix| path.starts_with(prefix))
     }
 
     /// Does what `activate` would, if `python:` names an environment's folder.

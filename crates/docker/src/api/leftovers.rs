@@ -47,6 +47,18 @@ impl Engine {
         Ok(self.remove_dead(found).await?.removed)
     }
 
+    /// The names of the volumes that start with `start`, and that no container has.
+    pub async fn unused_volumes(&self, start: &str) -> Result<Vec<String>, Failure> {
+        let filters = Some(HashMap::from([("dangling".into(), vec!["true".into()])]));
+        let listed = self.docker.list_volumes(Some(ListVolumesOptions { filters })).await;
+        let volumes = listed.map_err(cannot("list the volumes"))?.volumes.unwrap_or_default();
+        Ok(volumes.into_iter().map(|it| it.name).filter(|name| name.starts_with(start)).collect())
+    }
+
+    pub async fn remove_volume(&self, name: &str) -> Result<(), Failure> {
+        self.remove(ResourceKind::Volume, name).await
+    }
+
     async fn remove_dead(&self, found: Vec<Candidate>) -> Result<Cleanup, Failure> {
         let mut cleanup = Cleanup::default();
         for Candidate { kind, name, labels } in found {

@@ -8,6 +8,7 @@ use playbook_protocol::{Failure, Level};
 use playbook_system::channel::JobLink;
 use tokio::sync::Mutex;
 
+use super::environment_volumes::VolumesInUse;
 use super::identity::Caller;
 use crate::api::{Engine, Resources};
 
@@ -21,6 +22,7 @@ pub struct DockerHost {
     /// The volume that each agent binary has been uploaded to, if the engine does not see the
     /// host's files. The volumes last until the run ends.
     pub shipped: Mutex<Option<(Resources, HashMap<String, String>)>>,
+    pub environment_volumes: VolumesInUse,
 }
 
 impl DockerHost {
@@ -40,7 +42,14 @@ impl DockerHost {
                 ),
             );
         }
-        Ok(Self { engine, binary, caller: caller?, shares_files, shipped: Mutex::default() })
+        Ok(Self {
+            engine,
+            binary,
+            caller: caller?,
+            shares_files,
+            shipped: Mutex::default(),
+            environment_volumes: VolumesInUse::default(),
+        })
     }
 
     /// Whether the containers use this machine's cores, memory and GPUs.

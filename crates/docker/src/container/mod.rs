@@ -8,6 +8,8 @@ mod caches;
 mod create;
 mod create_request;
 mod engine_socket;
+mod environment_volumes;
+mod environments;
 mod host;
 mod identity;
 mod job_adapter;
@@ -28,6 +30,7 @@ mod transfer;
 mod uploads;
 
 pub use cache_store::CacheStore;
+pub use environment_volumes::remove_environment_volumes;
 pub use host::DockerHost;
 pub use network::lacks_host_network;
 pub use ownership::Ownership;

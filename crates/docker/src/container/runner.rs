@@ -13,6 +13,7 @@ use tokio::sync::{Mutex, OnceCell};
 use tokio::task::JoinSet;
 
 use super::built_images::BuiltImages;
+use super::environments::Environments;
 use super::host::DockerHost;
 use super::network::lacks_host_network;
 use super::precreated::{PrecreatedContainer, Precreation};
@@ -31,6 +32,7 @@ pub struct Containers {
     /// The addresses of the engines that have been cleared of dead runs.
     swept: Mutex<HashSet<String>>,
     pub built_images: BuiltImages,
+    environments: Environments,
     pub precreated: PrecreatedContainer,
     reused: Mutex<Vec<(Container, Arc<ReusedContainer>)>>,
     /// Removing a container takes as long as starting one, and the next step need not wait.
@@ -70,7 +72,7 @@ impl ReusedContainer {
 }
 
 impl Containers {
-    pub async fn run(&self, container: &Container, job: Job, link: &JobLink) -> Outcome {
+    pub async fn run(&self, container: &Container, mut job: Job, link: &JobLink) -> Outcome {
         let host = self.docker_host(container.host.as_deref(), link).await?;
         let commit = job.keep.commit.clone();
         if matches!(job.action, Action::Query(Query::IdentifyImages)) {
@@ -90,6 +92,18 @@ impl Containers {
             return Ok(link.unless_signalled(host.engine.capacity()).await?.to_value());
         }
         self.sweep(&host.engine, link).await;
+        if let Action::Query(Query::Environment(request)) = &job.action {
+            link.emit(JobEvent::Started);
+            return Box::pin(self.environments.answer(
+                &host,
+                container,
+                request,
+                &job.process,
+                link,
+            ))
+            .await;
+        }
+        Box::pin(self.environments.provide(&host, container, &mut job, link)).await?;
         if container.reuse {
             return self.run_in_reused(&host, container, job, link).await;
         }

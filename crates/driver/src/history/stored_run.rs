@@ -108,6 +108,11 @@ impl StoredRun {
         piece.and_then(|id| self.pieces.get(id)?.decode()).unwrap_or_default()
     }
 
+    /// Reads the `environment` of a task's `Provenance`.
+    pub fn pin(&self, piece: PieceId) -> Option<playbook_protocol::Pin> {
+        self.pieces.get(piece)?.decode()
+    }
+
     /// The name and the text of the playbook as it was, and then of the files that it includes.
     pub fn sources(&self) -> Vec<(String, String)> {
         let read =

@@ -112,6 +112,9 @@ pub struct Provenance {
     pub untouched: Option<PieceId>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub artifacts: Option<PieceId>,
+    /// The `Pin` of the environment that playbook has made for the task.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub environment: Option<PieceId>,
     /// In a sub-workflow, the folder that the paths of `code` and `local` start from.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub folder: String,

@@ -78,6 +78,8 @@ pub struct LoadedStep {
     pub kind: StepKind,
     /// What a function or plugin step calls, as `function@file`.
     pub callee: Option<String>,
+    /// The file of the step's function, if it has a PEP 723 header.
+    pub script: Option<PathBuf>,
     /// The plugin that provides the step's action, or runs the step's function.
     pub plugin: Option<Arc<LoadedPlugin>>,
     pub transformers: Vec<Arc<LoadedPlugin>>,
@@ -215,7 +217,10 @@ impl Loader<'_> {
             let grants = launchers.iter().map(|declared| &declared.plugin.grant);
             code.extend(grants.filter(|grant| grant.is_relative()).map(|grant| grant.base.clone()));
         }
+        let script =
+            if let StepKind::Call(call) = &kind { self.files.script_of(call) } else { None };
         Some(LoadedStep {
+            script,
             spec,
             kind,
             callee,

@@ -15,6 +15,7 @@ use playbook_sandbox::bundled;
 
 use super::plugins::{LoadedPlugin, Plugins};
 use super::{Callee, CalleeLookup};
+use crate::environment::has_header;
 use crate::policy::Policy;
 
 /// The whitelisted files by path, so that each is read once however many steps list it. `None`
@@ -26,6 +27,8 @@ struct WhitelistedFile {
     /// The file's absolute path, with symlinks resolved.
     path: PathBuf,
     exports: Exports,
+    /// Whether the file lists its packages, as PEP 723 describes.
+    has_header: bool,
     /// `None` if the built-in Python runner runs the file.
     runner: Option<Runner>,
 }
@@ -99,6 +102,17 @@ impl WhitelistedFiles {
             .collect()
     }
 
+    /// The file of the function that `action` calls, if that file has a PEP 723 header.
+    pub fn script_of(&self, action: &Action) -> Option<PathBuf> {
+        let (Action::Python(function) | Action::Runner { function, .. }) = action else {
+            return None;
+        };
+        let mut files = self.0.values().flatten();
+        files
+            .any(|file| file.has_header && file.path == function.source)
+            .then(|| function.source.clone())
+    }
+
     fn get(&self, entry: &Whitelisted) -> Option<&WhitelistedFile> {
         self.0.get(&entry.path)?.as_ref()
     }
@@ -132,8 +146,10 @@ impl WhitelistedFile {
         let runner = match (declared, bundled::interpreter_for(&extension)) {
             (Some(declared), _) => Some(Arc::clone(declared)),
             _ if extension == "py" => {
-                let exports = Exports::scan(&python_source(entry, &bytes)?, &extension, problems);
-                return Ok(Some(Self { path, exports, runner: None }));
+                let source = python_source(entry, &bytes)?;
+                let exports = Exports::scan(&source, &extension, problems);
+                let has_header = has_header(&source.text);
+                return Ok(Some(Self { path, exports, has_header, runner: None }));
             }
             _ if !plugins.all_loaded() => None,
             (None, Some(program)) => {
@@ -153,7 +169,13 @@ impl WhitelistedFile {
         let source = yaml::decode(&entry.path, bytes)?;
         let exports = Exports::scan(&source, &extension, problems);
         let text = Blob::new(source.text.clone().into());
-        Ok(runner.map(|loaded| Self { path, exports, runner: Some(Runner { loaded, text }) }))
+        let has_header = extension == "py" && has_header(&source.text);
+        Ok(runner.map(|loaded| Self {
+            path,
+            exports,
+            has_header,
+            runner: Some(Runner { loaded, text }),
+        }))
     }
 
     fn callee(&self, entry: &Whitelisted, name: &str) -> Callee {

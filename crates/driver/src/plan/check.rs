@@ -12,6 +12,7 @@ use playbook_format::spec::{Grid, MAX_STEPS, OnFailure, SecretSource};
 use playbook_format::yaml::{Entry, Key, Node};
 use playbook_protocol::Failure;
 
+use super::environments::FoundEnvironments;
 use super::{
     ClaimedOutputs, Fork, Operation, Placement, Plan, ResolvedTask, Role, SecretUse, Step,
     TaskResolver,
@@ -109,6 +110,7 @@ struct CheckState {
     secret_uses: Vec<SecretUse>,
     /// The outputs of the steps that are sure to run.
     outputs: ClaimedOutputs,
+    environments: FoundEnvironments,
 }
 
 impl CheckState {
@@ -213,7 +215,11 @@ impl CheckedBranch {
 
 impl Plan {
     /// Checks every selected step, and returns the uses of secrets that were found.
-    pub(super) async fn check(&self, problems: &mut Diagnostics) -> Vec<SecretUse> {
+    pub(super) async fn check(
+        &self,
+        environments: &mut FoundEnvironments,
+        problems: &mut Diagnostics,
+    ) -> Vec<SecretUse> {
         let is_variable = |name: &str| {
             self.top.get(&Key::text(name)).is_some()
                 || self.steps_of(None).any(|step| step.defines(name))
@@ -232,6 +238,7 @@ impl Plan {
         let mut state = CheckState::at_start();
         state.is_admission_broken = !self.policy.expect_admission(problems).await;
         self.check_level(None, &mut state, problems).await;
+        *environments = state.environments;
         if state.tasks > MAX_STEPS {
             return Vec::new();
         }
@@ -406,6 +413,7 @@ impl Plan {
         let differs = step.is_fork()
             || for_pins.is_some()
             || step.group().is_some()
+            || step.options().node.get("python").is_some_and(Node::has_templates)
             || step.options().node.get("generates").is_some();
         let branches =
             state.scope.forks[..if differs { state.scope.forks.len() } else { 1 }].to_vec();
@@ -435,6 +443,15 @@ impl Plan {
                     step.foresee_label(&task, self.run().mask());
                 }
                 self.check_permission(step, &task, problems);
+                if step.may_have_environment() {
+                    Box::pin(self.check_environment(
+                        step,
+                        &task,
+                        &mut state.environments,
+                        problems,
+                    ))
+                    .await;
+                }
                 if self.has_admission(step) && !state.is_admission_broken {
                     // A transformer or an earlier step may still add to the context.
                     let is_partial = !task.is_known

@@ -19,6 +19,7 @@ use super::file_cache::FileCache;
 use super::file_lists::FileLists;
 use super::makers::{Makers, Wanted};
 use super::{Plan, Step};
+use crate::environment::Text;
 
 /// What one plan has read so far.
 #[derive(Default)]
@@ -26,6 +27,8 @@ pub struct DataFiles {
     phase: Cell<Phase>,
     sheets: FileCache<SheetOptions, Node>,
     pub(super) env_files: FileCache<(), Assignments>,
+    /// The files that list the packages of environments.
+    pub(super) texts: FileCache<(), Text>,
     /// The values that an `env_file` has for the variables of secrets, by each secret's `within`
     /// and its variable.
     pub(super) secrets: RefCell<HashMap<(Option<usize>, String), String>>,

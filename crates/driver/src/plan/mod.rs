@@ -6,6 +6,7 @@ mod check;
 mod data_files;
 mod dependencies;
 mod env_files;
+mod environments;
 mod file_cache;
 mod file_lists;
 mod folder;
@@ -20,6 +21,7 @@ mod outputs;
 mod parameters;
 mod permission;
 mod pinning;
+mod pins;
 mod resolved_task;
 mod resolver;
 mod run_plugins;
@@ -43,6 +45,7 @@ use std::sync::Arc;
 
 pub use built_in::Fork;
 pub use data_files::{DataFiles, StepFiles};
+pub(crate) use environments::{environment_query, with_files};
 pub use levels::Level;
 pub use outputs::{ClaimedOutputs, plain_paths};
 pub use pinning::{NeededImage, Needs};
@@ -61,6 +64,7 @@ pub use selection::{Role, Selection};
 pub use step::Step;
 
 use self::pinning::Pinning;
+use crate::environment;
 use crate::load::{Composition, LoadedPlaybook, PrivatePath, RunPlugins, StepExit};
 use crate::policy::Policy;
 
@@ -75,6 +79,10 @@ pub struct Plan {
     pub secrets: Vec<Secret>,
     /// The uses of secrets that the check has found.
     pub secret_uses: Vec<SecretUse>,
+    /// The environments that the check has found the steps to use.
+    pub environments: Vec<environment::Use>,
+    /// Where steps ask for environments that are known only in the run.
+    pub unforeseen_environments: Vec<Span>,
     pub run_plugins: RunPlugins,
     pub policy: Arc<Policy>,
     pub mode: RunMode,
@@ -175,6 +183,8 @@ impl Plan {
             finally: loaded.finally,
             secrets: loaded.secrets,
             secret_uses: Vec::new(),
+            environments: Vec::new(),
+            unforeseen_environments: Vec::new(),
             run_plugins: loaded.run_plugins,
             policy,
             mode,
@@ -200,7 +210,10 @@ impl Plan {
             plan.assign_volume_policies(&loaded.volume_policies, problems).await;
             plan.assign_admission_plugins(&loaded.admission, problems).await;
             Box::pin(plan.survey()).await;
-            plan.secret_uses = plan.check(problems).await;
+            let mut found = environments::FoundEnvironments::default();
+            plan.secret_uses = plan.check(&mut found, problems).await;
+            plan.environments = found.uses;
+            plan.unforeseen_environments = found.unforeseen;
             Box::pin(plan.check_run_plugins(problems)).await;
         }
         plan

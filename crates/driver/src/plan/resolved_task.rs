@@ -10,8 +10,8 @@ use playbook_format::paths;
 use playbook_format::spec::StepOptions;
 use playbook_format::yaml::Node;
 use playbook_protocol::{
-    Action, Container, Cpus, Hop, HopKind, Job, Keep, Plugin, ProcessOptions, Route, Stdin,
-    TaskNeeds,
+    Action, Container, Cpus, EnvironmentAccess, Hop, HopKind, Job, Keep, Plugin, ProcessOptions,
+    Route, Stdin, TaskNeeds,
 };
 
 use super::{Fork, Plan, Role, Step, plain_paths};
@@ -87,6 +87,14 @@ impl ResolvedTask {
         }
         if let Some(launch) = route.launch_mut() {
             launch.plugin.clone_from(&self.launcher);
+        }
+        // The steps that share a container must ask for the same one.
+        if let Some(container) = route.container_mut().filter(|container| container.reuse)
+            && plan.steps.iter().any(|it| {
+                it.may_have_environment() && it.options().container().is_some_and(|it| it.reuse)
+            })
+        {
+            container.environments = EnvironmentAccess::Read;
         }
         let containers = options.container().into_iter().flat_map(Container::with_services);
         route.complete(&TaskNeeds {
@@ -215,6 +223,7 @@ fn precreate_next(plan: &Plan, step: &Step) -> bool {
     step.followers.iter().map(|index| &plan.steps[*index]).any(|next| {
         matches!(next.role, Role::Runs)
             && next.folder() == step.folder()
+            && next.may_have_environment() == step.may_have_environment()
             && next.loaded.spec.when.is_none()
             && !next.options().tracks_files()
             && next.options().resources == step.options().resources

@@ -174,6 +174,7 @@ fn check(rules: &Rules, container: &Container, checker: &mut DockerChecker) {
         runtime: _, gui: _, ssh_agent: _, keep_entrypoint: _, reuse: _, services: _,
         caches: _, cache_folder: _, links: _, ssh_keys: _, engine_socket: _, init: _,
         is_unhardened: _, has_reserved_cpus: _, has_implied_memory: _, folder: _,
+        environments: _,
     } = container;
     #[rustfmt::skip]
     let DockerOptions {

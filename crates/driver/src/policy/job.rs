@@ -67,6 +67,14 @@ impl Policy {
             artifacts.are_confined |= self.no_host_steps().is_some();
             artifacts.are_reviewed |= !is_native(&job.action);
         }
+        let asked = if let Action::Query(Query::Environment(it)) = &mut job.action {
+            Some(it)
+        } else {
+            None
+        };
+        for request in asked.into_iter().chain(&mut job.process.environment) {
+            request.is_confined |= self.no_host_steps().is_some() || self.reviews_paths();
+        }
         for container in job.route.container_mut().into_iter().chain(job.action.containers()) {
             self.files
                 .iter()
@@ -103,7 +111,9 @@ impl Policy {
                 | Query::ResolvePaths { paths: _ }
                 | Query::ListRoot { skips_closed: _ }
                 | Query::SendChanges
-                | Query::Mirror(_),
+                | Query::Mirror(_)
+                // Building a package runs its code.
+                | Query::Environment(_),
             )
             | Action::Script { text: _, shell: _ }
             | Action::Command(_)
@@ -127,11 +137,17 @@ impl Policy {
         #[rustfmt::skip]
         let ProcessOptions {
             background,
+            environment,
             stops_descendants: _, awaits_ranks: _,
-            folder: _, resources: _,
+            folder: _, resources: _, activation: _,
             variables: _, cwd: _, python: _, merge_output: _, captures: _, stdin: _, gpus: _,
             has_reserved_gpus: _, files: _, memory_limit: _, change_owner: _, retried_task: _,
         } = process;
+        if environment.is_some()
+            && let Some(violation) = self.native_code("making this environment")
+        {
+            return Some(violation);
+        }
         let Background { ready, stop_signal: _ } = background.as_ref()?;
         // `ports` only connects to loopback, and `healthcheck` belongs to a service.
         let Ready { run, http, ports: _, healthcheck: _, timeout: _ } = ready.as_ref()?;

@@ -71,10 +71,19 @@ impl AgentPolicy for LocalPolicy {
     ) -> BoxFuture<'a, Result<(), Failure>> {
         Box::pin(async move {
             let policy = self.0.as_ref().map_err(Clone::clone)?;
-            // A query is playbook's own work, and no task.
-            if matches!(job.action, Action::Query(_)) {
-                return Ok(());
-            }
+            let as_command;
+            let job = match &job.action {
+                // Making an environment can run the code of its packages.
+                Action::Query(Query::Environment(request)) => {
+                    let tool = request.recipe.tools()[0][0].name();
+                    let action = Action::Command(vec![tool.into(), request.name.clone()]);
+                    as_command = Job { action, ..job.clone() };
+                    &as_command
+                }
+                // Any other query is playbook's own work, and no task.
+                Action::Query(_) => return Ok(()),
+                _ => job,
+            };
             let stage = images.map_or(Stage::Start, Stage::Build);
             let task = Candidate { job, name: "", step: None, stage, is_partial: false };
             policy.ask_admission(&task).await.map_err(|denial| with_machine_name(denial.into()))

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use playbook_format::diagnostic::bytes;
 use playbook_format::spec::{Measure, Rules, StepLimit};
-use playbook_protocol::{Action, Build, Container, Cpus, Delivery, Device, Gpus, Hop, Job, Launch};
+use playbook_protocol::{
+    Action, Build, Container, Cpus, Delivery, Device, Gpus, Hop, Job, Launch, Query,
+};
 
 use super::{Subject, Violation, slurm_requests};
 
@@ -256,7 +258,8 @@ fn build_limit(build: &Build, name: &str) -> Option<u64> {
 /// Gives the job each limit that it lacks, and lowers those that another policy has given it.
 pub fn apply(rules: &Rules, job: &mut Job) {
     let amount = |measure| rules.step_limit(measure).map(|limit| limit.amount);
-    if !matches!(job.action, Action::Query(_)) {
+    // Making an environment can run the code of its packages.
+    if !matches!(&job.action, Action::Query(query) if !matches!(query, Query::Environment(_))) {
         let limit = amount(Measure::Timeout).map(Duration::from_millis);
         job.timeout = job.timeout.into_iter().chain(limit).min();
     }

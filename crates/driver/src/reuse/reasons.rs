@@ -3,6 +3,7 @@
 use playbook_format::diagnostic::shorten;
 use playbook_protocol::ProbeSubject;
 
+use crate::environment::CONTENTS_ITEM;
 use crate::store::{Items, is_digest};
 
 /// What the items of a part are.
@@ -21,6 +22,10 @@ pub enum PartKind {
 pub fn difference(kind: PartKind, old: &Items, new: &Items) -> Option<String> {
     let names = new.keys().chain(old.keys().filter(|name| !new.contains_key(*name)));
     let mut changed: Vec<_> = names.filter(|name| old.get(*name) != new.get(*name)).collect();
+    // A package's new version explains the change of its environment's contents.
+    if changed.len() > 1 && changed.iter().any(|name| name.starts_with("package ")) {
+        changed.retain(|name| *name != CONTENTS_ITEM);
+    }
     // A changed interpreter is named first, since it explains any changed packages.
     changed.sort_by_key(|name| {
         !matches!(ProbeSubject::parse(name), Some(ProbeSubject::Python | ProbeSubject::Program(_)))
@@ -48,6 +53,8 @@ pub fn difference(kind: PartKind, old: &Items, new: &Items) -> Option<String> {
 
 fn subject(kind: PartKind, name: &str) -> String {
     match (kind, ProbeSubject::parse(name)) {
+        (PartKind::Values, _) if name == CONTENTS_ITEM => "its environment".into(),
+        (PartKind::Values, Some(ProbeSubject::Package(_))) => format!("the {name}"),
         (PartKind::Values, _) => format!("`{}`", shorten(name, 60)),
         (PartKind::Sources, _) => format!("its source {name}"),
         (PartKind::Generated, _) => format!("its output {name}"),

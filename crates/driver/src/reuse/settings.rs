@@ -4,7 +4,7 @@
 use std::env::consts::{ARCH, OS};
 
 use playbook_format::mask::Mask;
-use playbook_format::spec::{HOP_KEYS, OnFailure, StepOptions};
+use playbook_format::spec::{ENVIRONMENT_KEYS, HOP_KEYS, OnFailure, StepOptions};
 use playbook_format::yaml::Node;
 use playbook_protocol::{Action, Delivery, Digest, HopKind, Job};
 
@@ -36,7 +36,14 @@ pub fn settings(options: &StepOptions, parameters: Option<&Node>, job: &Job, mas
         job.action,
         Action::Script { .. } | Action::Python(_) | Action::Command(_) | Action::Runner { .. }
     ) {
-        add("python", options.node.get("python"));
+        // An environment that playbook makes counts by what it has, and not by how it was asked for.
+        let python = options.node.get("python");
+        let rest = python.filter(|_| options.environment.is_some());
+        let rest = rest.map(|python| python.without(&ENVIRONMENT_KEYS).without(&["path"]));
+        add(
+            "python",
+            rest.as_ref().map_or(python, |rest| Some(rest).filter(|it| !it.entries().is_empty())),
+        );
     }
     add(
         "resources.gpus",

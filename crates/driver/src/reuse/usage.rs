@@ -93,7 +93,10 @@ impl ProbeSubjects {
             scan.script(command, &[]);
         }
         let mut may_miss_a_package = false;
-        for module in &usage.modules {
+        // All that is in an environment which playbook has made is in the key already.
+        let activation = job.process.activation.as_ref();
+        let is_made = |path: &Path| activation.is_some_and(|it| path.starts_with(&it.prefix));
+        for module in usage.modules.iter().filter(|module| !is_made(&module.path)) {
             let in_root =
                 module.within.as_ref().and_then(|(root, path)| Some(roots.get(*root)?.join(path)));
             let host_path = in_root.filter(|path| path.exists());
@@ -133,7 +136,9 @@ impl ProbeSubjects {
         );
         for package in &usage.packages {
             self.has_untracked_reads |= OPAQUE_READERS.iter().any(|name| package.ends_with(name));
-            self.add_path(None, package, ProbeSubject::Package, location);
+            if !is_made(package) {
+                self.add_path(None, package, ProbeSubject::Package, location);
+            }
         }
     }
 

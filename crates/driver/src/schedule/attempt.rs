@@ -52,6 +52,10 @@ impl Scheduler<'_> {
             globs,
             &info.parameters,
         )?;
+        self.provide_environment(task, info, resolved, &mut job).await?;
+        if task.step.may_have_environment() && !self.may_start(task.step) {
+            return Ok(None);
+        }
         let mut pending =
             Box::pin(self.decide(task, info, resolved, &job, destination.as_deref())).await?;
         let reserved = self.reserve_resources(task, info, resolved, &job).await;
@@ -64,6 +68,7 @@ impl Scheduler<'_> {
                 return Ok(None);
             }
             // The task's files may have changed meanwhile.
+            self.provide_environment(task, info, resolved, &mut job).await?;
             pending.inputs = Box::pin(self.inputs(task, resolved, &job)).await?;
         }
         let standing = Box::pin(self.standing_files(&pending, &resolved.options, &job)).await;

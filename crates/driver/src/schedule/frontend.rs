@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_util::future::LocalBoxFuture;
-use playbook_protocol::{Input, Stdin};
+use playbook_protocol::{Input, Pin, Stdin};
 
 use super::{Interrupts, RunEvent, TaskInfo, Transcript};
 use crate::store::{Declared, Items, Part, Success};
@@ -82,6 +82,8 @@ pub enum TaskNote<'a> {
     Objective { name: &'a str, value: f64 },
     /// The task is restored at `time` since the run's start. No event has its output or metrics.
     Restored { time: Duration, transcript: &'a Transcript },
+    /// The packages of the environment that was made for the task.
+    Environment(&'a Pin),
     /// The task has succeeded, now or in an earlier run. `read` gives the items of a large part.
     Success { success: &'a Success, is_reused: bool, read: &'a dyn Fn(&Part) -> Option<Arc<Items>> },
 }

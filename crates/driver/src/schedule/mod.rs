@@ -9,6 +9,7 @@ mod carried_secrets;
 mod control;
 mod dispatch;
 mod emitter;
+mod environments;
 mod event;
 mod expansion;
 mod fork;
@@ -53,6 +54,7 @@ use self::background::{BackgroundTask, BackgroundTasks};
 use self::branch::Branch;
 use self::dispatch::Dispatcher;
 use self::emitter::Emitter;
+use self::environments::Environments;
 pub use self::event::{EventKind, LogSettings, MaskedContext, RunEvent, RunInfo, StepInfo};
 pub use self::frontend::{Frontend, Observer, TaskNote, UserInput};
 pub use self::interrupts::Interrupts;
@@ -123,6 +125,7 @@ struct Scheduler<'a> {
     /// In a dry run, the files and folders that would be made, each with the index of its step.
     planned_outputs: RefCell<HashMap<PathBuf, usize>>,
     old_pythons: RefCell<OldPythons>,
+    environments: Environments,
     background: mpsc::UnboundedSender<BackgroundTask>,
     in_background: BackgroundTasks,
     /// The files that `sys_file` has written in this run, whose earlier edits are gone.
@@ -201,6 +204,7 @@ pub async fn run(
         invalidated_dependents: RefCell::default(),
         planned_outputs: RefCell::default(),
         old_pythons: RefCell::default(),
+        environments: Environments::default(),
         background,
         in_background: BackgroundTasks::default(),
         rewritten_files: RefCell::default(),
@@ -270,6 +274,9 @@ impl Scheduler<'_> {
         let root = Rc::new(Branch::default());
         if self.options.force && !self.options.dry {
             Box::pin(self.invalidate_forced(&root)).await;
+        }
+        if !self.options.dry && !self.plan.environments.is_empty() {
+            Box::pin(self.check_tools_elsewhere(&root)).await;
         }
         let level = self.plan.level(None);
         self.add_steps(&root, level.steps);

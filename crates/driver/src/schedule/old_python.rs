@@ -55,7 +55,10 @@ impl OldPythons {
 fn python_setup(job: &Job) -> PythonSetup {
     PythonSetup {
         software: job.route.hops().map(|hop| (hop.kind(), hop.software().into())).collect(),
-        python: job.process.python.clone(),
+        python: match &job.process.activation {
+            Some(activation) => Some(activation.prefix.display().to_string()),
+            None => job.process.python.clone(),
+        },
         variables: job.process.variables.clone(),
     }
 }

@@ -23,6 +23,8 @@ const HALT_POLL: Duration = Duration::from_millis(100);
 pub struct Waits {
     /// The time that the task has waited, which is no part of its duration.
     time: Cell<Option<Duration>>,
+    /// The time that the task's environment has taken, which is no part of its duration either.
+    left_out: Cell<Duration>,
     has_reserved: Cell<bool>,
     /// Whether an attempt has ended. Such a task counts as running, and finishes after a halt.
     has_run: Cell<bool>,
@@ -33,11 +35,15 @@ pub struct Waits {
 impl Waits {
     /// Counts a wait that began at `since` and has just ended.
     pub fn add(&self, since: Instant) {
-        self.time.set(Some(self.time() + since.elapsed()));
+        self.time.set(Some(self.time.get().unwrap_or_default() + since.elapsed()));
+    }
+
+    pub fn leave_out(&self, since: Instant) {
+        self.left_out.set(self.left_out.get() + since.elapsed());
     }
 
     pub fn time(&self) -> Duration {
-        self.time.get().unwrap_or_default()
+        self.time.get().unwrap_or_default() + self.left_out.get()
     }
 
     pub fn has_waited(&self) -> bool {

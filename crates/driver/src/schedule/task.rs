@@ -1,6 +1,6 @@
 //! The life of a task: resolving its expressions, and running its operation.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
@@ -13,6 +13,7 @@ use playbook_format::yaml::{Entry, Node};
 use playbook_protocol::{Action, Cause, Delivery, Failure, Fault, Plugin, Value};
 
 use super::branch::{Branch, Finished, StepView};
+use super::environments::EnvironmentKey;
 use super::queue::TaskId;
 use super::resources::Waits;
 use super::reuse::Fingerprint;
@@ -95,6 +96,7 @@ pub struct Task<'a> {
     /// Whether the task's output is kept for the shared cache.
     pub is_transcribed: Cell<bool>,
     pub restored: Cell<Option<Box<Restored>>>,
+    pub environment: RefCell<EnvironmentKey>,
 }
 
 /// How a task has ended.
@@ -157,6 +159,7 @@ impl<'a> Task<'a> {
             fingerprint: Cell::new(None),
             is_transcribed: Cell::new(false),
             restored: Cell::new(None),
+            environment: RefCell::default(),
         }
     }
 

@@ -7,7 +7,7 @@ use super::shape::Shape::{
     Any, Count, Duration, Either, Flag, List, MapOf, Null, Record, Text, Word,
 };
 use super::shape::{Field, Shape, TEXT_OR_TEXTS, TEXTS, field};
-use super::{env_file, hops};
+use super::{env_file, hops, python};
 
 /// Keys with this prefix are reserved for later features.
 pub const RESERVED_PREFIX: &str = "sys_";
@@ -29,8 +29,8 @@ pub const SHARED: &[Field] = &[
         .about("The files whose marked functions `action` may name"),
     hops::docker::KEY.field,
     field("docker_overrides", MapOf(&Any)).about("Context that applies only inside the container"),
-    field("python", Either(&[Text, PYTHON]))
-        .about("The Python interpreter, or the folder of a virtual environment"),
+    field("python", python::SHAPE)
+        .about("A Python interpreter, a virtual environment, or the packages to make one of"),
     field("shell", TEXT_OR_TEXTS).about("The program that runs a `run` script"),
     field("env", MapOf(&Either(&[Text, Null])))
         .about("Environment variables; null unsets a variable"),
@@ -99,11 +99,6 @@ const WHITELISTED: Shape = Record(&[&[
     field("src", Text).required().about("The file's path"),
     field("sys_path", TEXT_OR_TEXTS)
         .about("Folders to add to Python's `sys.path`, after the file's own"),
-]]);
-const PYTHON: Shape = Record(&[&[
-    field("path", Text).about("The interpreter, or the folder of a virtual environment"),
-    field("worker", Word(&["fresh", "shared"]))
-        .about("With `shared`, steps share one process and its globals"),
 ]]);
 const RETRY: Shape = Record(&[&[
     field("times", Count).required().about("The number of extra attempts"),

@@ -1,6 +1,6 @@
 //! Merges playbooks: a file overrides the files that it includes, and a profile overrides a file.
 
-use super::{HopKey, keys};
+use super::{HopKey, keys, python};
 use crate::expression;
 use crate::yaml::{Entry, Node, Type};
 
@@ -25,7 +25,7 @@ pub fn include(included: &Node, higher: &Node) -> Node {
 pub fn profile(playbook: &Node, profile: &Node) -> Node {
     overlay(playbook, profile, |key, lower, higher| match key {
         "vars" => lower.combined(higher, &|_, _, higher| higher.clone()),
-        "python" => with_short_forms(lower, higher, "path"),
+        "python" => with_short_forms(&python::without_overridden(lower, higher), higher, "path"),
         _ if keys::is_reserved(key) => match HopKey::named(key).and_then(|hop| hop.short_for) {
             Some(main) => with_short_forms(lower, higher, main),
             None => lower.merged(higher),

@@ -8,7 +8,8 @@ use playbook_protocol::{Background, Container, HopKind, Keep, Resources, Route};
 
 use super::check::Level;
 use super::{
-    EnvFile, HOP_KEYS, HopKey, check, docker, env_file, hops, keep, resources, service, units,
+    EnvFile, EnvironmentSpec, HOP_KEYS, HopKey, check, docker, env_file, hops, keep, resources,
+    service, units,
 };
 use crate::diagnostic::{Diagnostic, Diagnostics, Span};
 use crate::yaml::{Entry, Node};
@@ -42,7 +43,10 @@ pub struct StepOptions {
     pub resources: Resources,
     /// `resources.parallel`: how many tasks of the step may run at once.
     pub parallel: Option<NonZeroU32>,
+    /// The interpreter or virtual environment to use as it is.
     pub python: Option<String>,
+    /// The environment to make, if `python` lists packages.
+    pub environment: Option<EnvironmentSpec>,
     /// Whether `python.worker` is `shared`.
     pub shares_worker: bool,
     pub shell: Option<Vec<String>>,
@@ -137,6 +141,14 @@ impl StepOptions {
                 node = node.with(key, list.spliced());
             }
         }
+        if let Some(python) = node.get("python").filter(|python| python.is_map()) {
+            let spliced = |Entry { key, value }: &Entry| Entry {
+                key: key.clone(),
+                value: if value.is_list() { value.spliced() } else { value.clone() },
+            };
+            node = node
+                .with("python", Node::new_map(&python.span, python.entries().iter().map(spliced)));
+        }
         check::level(&node, Level::Step, problems);
         Self::read(node, problems)
     }
@@ -154,6 +166,8 @@ impl StepOptions {
             .filter(|entry| !["=", "=="].contains(&entry.name()) || entry.value.text().is_some());
         let retry = node.get("retry");
         let request = node.get("resources");
+        let python = written.get("python");
+        let environment = python.and_then(|python| problems.ok(EnvironmentSpec::read(python))?);
         let options = Self {
             name: written.get_text("name").map(Into::into),
             route: hops::read(&node, &written, problems),
@@ -164,7 +178,9 @@ impl StepOptions {
             python: node
                 .get("python")
                 .and_then(|python| python.get_or_self("path")?.text())
+                .filter(|_| environment.is_none())
                 .map(Into::into),
+            environment,
             shares_worker: node.get("python").and_then(|python| python.get_text("worker"))
                 == Some("shared"),
             shell: node

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 
 use indexmap::{IndexMap, IndexSet};
+use playbook_driver::environment;
 use playbook_driver::history::{StoredRun, StoredTask};
 use playbook_driver::schedule::{Status, StepInfo};
 use playbook_driver::store::is_digest;
@@ -108,7 +109,10 @@ fn facts(
             (Kind::Packages, Some(known)) if succeeded => {
                 let images =
                     (!known.images.is_empty()).then(|| ("image".into(), known.images.clone()));
-                (vec![known.local, known.remote], images.into_iter().collect())
+                let settings = run.items(known.settings.filter(|it| seen.insert(Some(*it))));
+                let made = settings.into_iter().filter(|(name, _)| environment::is_item(name));
+                let made = made.filter_map(|item| as_shown(kind, item));
+                (vec![known.local, known.remote], images.into_iter().chain(made).collect())
             }
             (Kind::Outputs, Some(known)) if succeeded => {
                 (vec![known.generated, known.artifacts], vec![])
@@ -128,6 +132,7 @@ fn facts(
 /// Returns an item of a task's key as a row shows it, if the item belongs to this `kind`.
 fn as_shown(kind: Kind, (name, value): (String, String)) -> Option<(String, String)> {
     let name = match (kind, ProbeSubject::parse(&name)) {
+        (Kind::Settings, _) if environment::is_item(&name) => return None,
         // A module that is only mentioned has its digest in another piece, if it was loaded.
         (Kind::Code, Some(ProbeSubject::File(path))) if value != "present" && value != "none" => {
             path.display().to_string()

@@ -132,6 +132,7 @@ impl SshBackend {
                     | Query::IdentifyDelivery { .. }
                     | Query::Probe { .. }
                     | Query::Capacity
+                    | Query::Environment(_)
             )
         );
         let has_artifacts = job.keep.artifacts.is_some();

@@ -153,10 +153,11 @@ impl<'a> ContainerBuilder<'a> {
             unresolved: mounts.unresolved.clone(),
             images: Vec::new(),
         };
-        let allowed = link.unless_signalled(link.review(review)).await?;
+        let mut allowed = link.unless_signalled(link.review(review)).await?;
         let image = host.engine.pinned_image(WantedImage::of(container), link);
         let image = link.unless_signalled(image).await?;
         self.images += &image.id;
+        allowed.extend(host.environment_volumes.mounts(container, &image, link.run()));
         let cdi = container
             .devices
             .iter()

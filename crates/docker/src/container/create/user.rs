@@ -11,7 +11,7 @@ use crate::container::accounts::{Accounts, FILES};
 use crate::container::identity::Identity;
 use crate::container::ownership::ChownHelper;
 use crate::container::transfer::Owner;
-use crate::container::{FALLBACK_HOME, caches};
+use crate::container::{FALLBACK_HOME, caches, environment_volumes};
 
 /// The volumes that the engine creates along with a container, and the owner that they need.
 pub(super) struct NewVolumes {
@@ -72,6 +72,7 @@ impl ContainerBuilder<'_> {
         let mut volumes = self.host.engine.mounts_of(&created.id).await?;
         volumes
             .retain(|volume| volume.kind == MountKind::Volume && targets.contains(&volume.target));
+        let volumes = volumes.into_iter().map(|it| Mount { writable: true, ..it }).collect();
         helper.chown(volumes, owner, self.host).await.map_err(|failure| Failure {
             message: format!("its new volume cannot be made writable: {}", failure.message),
             ..failure
@@ -87,7 +88,9 @@ impl ContainerBuilder<'_> {
         helper: &ChownHelper,
     ) -> Result<Option<NewVolumes>, Failure> {
         let is_volume = |mount: &&Mount| {
-            mount.kind == MountKind::Volume && mount.writable && !caches::is_cache(mount)
+            // A later container writes to the volume of environments.
+            let is_written = mount.writable || mount.target == environment_volumes::TARGET;
+            mount.kind == MountKind::Volume && is_written && !caches::is_cache(mount)
         };
         if self.deploy_options.is_some() || !mounts.iter().any(|mount| is_volume(&mount)) {
             return Ok(None);

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use playbook_format::diagnostic::Source;
-use playbook_protocol::{ProbeSubject, Stream, Value};
+use playbook_protocol::{Pin, ProbeSubject, Stream, Value};
 use playbook_system::run_context::RunContext;
 
 use super::contexts::Contexts;
@@ -205,6 +205,12 @@ impl Writer {
                 for values in &transcript.metrics {
                     self.file.push(Line::Metric { time, task, values: Json::of(values) });
                 }
+            }
+            TaskNote::Environment(pin) if *pin == Pin::default() => {}
+            TaskNote::Environment(pin) => {
+                let mut json = Json::encode(pin);
+                json.mask(self.run.mask());
+                known.environment = Some(self.pieces.add(json, &mut self.file)?);
             }
             TaskNote::Images(ids) => known.images = ids.into(),
             TaskNote::Objective { name, value } => {

@@ -48,6 +48,7 @@ impl Scheduler<'_> {
         {
             let mut other_job = other.job(action, self.plan, task.step).map_err(Failure::from)?;
             other_job.keep.artifacts.clone_from(&job.keep.artifacts);
+            other_job.process.activation.clone_from(&job.process.activation);
             return Ok(self.inputs_of(task, &other, &other_job).await?);
         }
         Ok(self.inputs_of(task, resolved, job).await?)
@@ -107,6 +108,7 @@ impl Scheduler<'_> {
         settings.extend(resolved.file_variables.iter().map(|(name, value)| {
             (format!("env_file.{name}"), Digest::of(value.as_bytes()).to_string())
         }));
+        settings.extend(task.environment.borrow().items.clone());
         if let Some(artifacts) = &job.keep.artifacts {
             let folder = location.relative(artifacts.folder.as_ref());
             settings.insert("artifacts.folder".into(), format!("={}", folder.display()));
@@ -220,7 +222,7 @@ impl Scheduler<'_> {
     }
 
     /// Runs `work` on another thread, and fails if the run is stopped first.
-    pub(super) async fn blocking<T: Send + 'static>(
+    pub(in crate::schedule) async fn blocking<T: Send + 'static>(
         &self,
         work: impl FnOnce() -> io::Result<T> + Send + 'static,
     ) -> Result<T, Failure> {

@@ -101,6 +101,9 @@ impl Scheduler<'_> {
             let info = self.describe(task, Some(&resolved));
             let _ = self.artifact_destination(artifacts, task, &info).await;
         }
+        if !self.find_environment(task, &resolved, &mut job).await {
+            return Some(UNKNOWN.into());
+        }
         let Ok(inputs) = self.inputs(task, &resolved, &job).await else {
             return Some(UNKNOWN.into());
         };

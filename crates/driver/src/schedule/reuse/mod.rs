@@ -227,7 +227,8 @@ impl Scheduler<'_> {
     ) -> Ending {
         let uncertainty = self.assume_no_change_upstream(inputs);
         let is_cheap = inputs.location.is_on_host() && !matches!(job.action, Action::Deliver(_));
-        let lookup = if must_run.is_none() || is_cheap {
+        let doubt = task.environment.borrow().doubt;
+        let lookup = if doubt.is_none() && (must_run.is_none() || is_cheap) {
             Some(match self.find_success(inputs, job, info).await {
                 Lookup::Reusable(success)
                     if must_run.is_none() && !self.survives_cleanup(task, options) =>
@@ -303,6 +304,7 @@ impl Scheduler<'_> {
         match (must_run, lookup) {
             _ if is_open.is_some() => Ending::Unsure(is_open.unwrap_or_default()),
             (Some(why), _) => Ending::Planned(why),
+            (None, _) if let Some(why) = doubt => Ending::Unsure(why.into()),
             (None, Some(Lookup::Missed(Some((_, MissReason::Unsure(why)))))) => Ending::Unsure(why),
             (None, Some(Lookup::Missed(Some((_, miss))))) => Ending::Planned(miss.into_reason()),
             (None, Some(Lookup::Reusable(_))) => Ending::Unsure(uncertainty.unwrap_or_default()),

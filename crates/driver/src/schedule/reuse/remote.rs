@@ -95,13 +95,14 @@ impl Scheduler<'_> {
         job: &Job,
         info: &Arc<TaskInfo>,
     ) -> Result<Items, Failure> {
-        let ProcessOptions { folder, variables, python, cwd, .. } = job.process.clone();
+        let ProcessOptions { folder, variables, python, activation, cwd, .. } = job.process.clone();
         let query_job = Job {
             route: job.route.to_remote_machine(),
             process: ProcessOptions {
                 folder,
                 variables,
                 python,
+                activation,
                 cwd: cwd.filter(|_| job.route.container().is_none()),
                 ..ProcessOptions::default()
             },

@@ -22,6 +22,13 @@ impl Scheduler<'_> {
             let info = self.describe(task, Some(&resolved));
             let _ = self.artifact_destination(artifacts, task, &info).await;
         }
+        // The search is about to run trials, which need the environment too.
+        if task.step.may_have_environment() {
+            let info = self.describe(task, Some(&resolved));
+            if self.provide_environment(task, &info, &resolved, &mut job).await.is_err() {
+                return false;
+            }
+        }
         let Ok(inputs) = self.inputs(task, &resolved, &job).await else { return false };
         if let Some(digest) = stopped.get(&inputs.identity.id) {
             return *digest != self.unfinished_digest(&inputs, &job).to_string();
