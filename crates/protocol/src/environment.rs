@@ -1,6 +1,6 @@
 //! The environments that playbook makes from lists of packages.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
@@ -163,10 +163,33 @@ impl Pin {
         self.python.split('.').map_while(|number| number.parse().ok()).collect()
     }
 
+    /// A package's name in the form in which all its spellings are equal.
+    pub fn plain_name(name: &str) -> String {
+        name.to_lowercase().replace(['_', '.'], "-")
+    }
+
+    /// The versions of each package, of which there are several if they depend on the platform. A
+    /// package from a folder or a URL has an empty version, or is left out if it has no name.
+    pub fn versions(&self) -> BTreeMap<String, BTreeSet<&str>> {
+        let lines =
+            self.requirements.lines().filter(|line| line.starts_with(char::is_alphanumeric));
+        let of_uv = lines.filter_map(|line| {
+            let word = line.split([' ', ';']).next()?;
+            let (name, version) = word.split_once("==").unwrap_or((word, ""));
+            Some((name.split('[').next().filter(|name| !name.contains('/'))?, version))
+        });
+        let files = self.conda.values().flat_map(|urls| urls.lines()).filter_map(CondaFile::of);
+        let mut versions = BTreeMap::<_, BTreeSet<_>>::new();
+        for (name, version) in of_uv.chain(files.map(|file| (file.name, file.version))) {
+            versions.entry(Self::plain_name(name)).or_default().insert(version);
+        }
+        versions
+    }
+
     /// The pin without the packages of these `names`, which a resolver then chooses anew.
     #[must_use]
     pub fn without(&self, names: &[String]) -> Self {
-        let plain = |name: &str| name.to_lowercase().replace(['_', '.'], "-");
+        let plain = Self::plain_name;
         let is_kept = |name: &str| names.iter().all(|other| plain(other) != plain(name));
         let mut pin = Self { python: self.python.clone(), ..Self::default() };
         let mut keeps = true;

@@ -147,7 +147,7 @@ impl Pinner<'_, '_> {
         let old = self.locking.before.images.get(full_name);
         let found = match old {
             Some(old) if !is_updated => self.keep(old, wanted).await,
-            None if self.options.locked => {
+            None if self.locking.is_locked => {
                 return Err(self.locking.unpinned(&format!("the image {name}")));
             }
             _ => self.find(old, wanted).await,

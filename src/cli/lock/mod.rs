@@ -3,17 +3,19 @@
 mod changes;
 mod downloads;
 mod images;
+mod packages;
 mod survey;
 mod update;
 
 use std::collections::HashSet;
 use std::fmt::Write as _;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 pub use downloads::{Downloads, report_grants};
 use playbook_driver::DriverContext;
 use playbook_driver::load::{Claim, LockFile, Pins};
 use playbook_format::diagnostic::{Diagnostics, escape_controls};
+use playbook_format::paths;
 use playbook_protocol::{Failure, Fault};
 pub use update::Update;
 
@@ -38,6 +40,9 @@ pub struct LockArgs {
     /// Also pin this image, whose name is known only in the run
     #[arg(long, value_name = "NAME", value_parser = images::parse_name)]
     image: Vec<String>,
+    /// Also pin conda's packages for this platform, such as linux-aarch64
+    #[arg(long, value_name = "NAME", value_parser = packages::parse_platform)]
+    platform: Vec<String>,
     /// Drop all pins of this playbook that this command does not find, such as those that --set or
     /// --image has added
     #[arg(long)]
@@ -47,6 +52,9 @@ pub struct LockArgs {
 /// What one `playbook lock` has worked out so far.
 struct Locking<'a> {
     lock: LockFile,
+    /// Whether `--locked` forbids new pins.
+    is_locked: bool,
+    started_in: PathBuf,
     update: Update<'a>,
     /// The file's pins when the command started.
     before: &'a Pins,
@@ -82,13 +90,15 @@ async fn lock(
     let before = lock.read(problems).ok_or(NoPlaybook::Invalid)?;
     let mut locking = Locking {
         lock,
+        is_locked: options.locked,
+        started_in: paths::resolve(".".as_ref()),
         update: Update::new(args.update.as_deref()),
         before: &before,
         additions: Vec::new(),
         claim: Claim::default(),
         reports: Vec::new(),
     };
-    let survey = Box::pin(Survey::of(planner, &mut locking, problems)).await?;
+    let mut survey = Box::pin(Survey::of(planner, &mut locking, problems)).await?;
     let mut images = Images::default();
     survey.images.iter().for_each(|image| images.add_needed(image));
     args.image.iter().for_each(|name| images.add_named(name));
@@ -96,6 +106,14 @@ async fn lock(
         images.add_kept(&locking);
     }
     Box::pin(images.pin(&mut locking, options, &planner.driver.run, problems)).await;
+    // Packages are resolved in the step's image, so the plans need the images' new pins.
+    let has_new_images = locking.additions.iter().any(|new| !new.images.is_empty());
+    if has_new_images && !survey.plans.is_empty() && problems.fault().is_none() {
+        survey = Box::pin(Survey::of(planner, &mut locking, problems)).await?;
+    }
+    if problems.fault().is_none() || options.locked {
+        Box::pin(locking.pin_packages(&survey.plans, &args.platform, problems)).await;
+    }
     if problems.fault().is_none() {
         locking.update.check_names("image, package, plugin or sub-workflow", problems);
     }

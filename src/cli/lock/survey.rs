@@ -1,7 +1,7 @@
 //! Plans a playbook without a profile and under each of its profiles, to learn all that it needs.
 
 use playbook_driver::load::LockMode;
-use playbook_driver::plan::{NeededImage, Plan, RunMode};
+use playbook_driver::plan::{NeededEnvironment, NeededImage, Plan, RunMode};
 use playbook_format::diagnostic::{Diagnostic, Diagnostics};
 use playbook_format::paths;
 use playbook_format::spec::PluginDeclaration;
@@ -14,6 +14,8 @@ use crate::planning::{Composed, NoPlaybook, Planner};
 #[derive(Default)]
 pub struct Survey {
     pub images: Vec<NeededImage>,
+    /// The plans that have environments to pin, each with those.
+    pub plans: Vec<(Plan, Vec<NeededEnvironment>)>,
     pub plugins: Vec<PluginDeclaration>,
     /// Whether the playbook could be planned under every profile.
     pub is_complete: bool,
@@ -27,7 +29,6 @@ impl Survey {
         problems: &mut Diagnostics,
     ) -> Result<Self, NoPlaybook> {
         let given = &planner.options.profiles;
-        let started_in = paths::resolve(".".as_ref());
         let mut survey = Self::default();
         let mut choices = vec![given.clone()];
         let mut failed = Vec::new();
@@ -35,7 +36,7 @@ impl Survey {
         while let Some(profiles) = choices.get(next).cloned() {
             next += 1;
             // An importer may have changed the working directory.
-            let entered = std::env::set_current_dir(&started_in).map_err(Failure::from);
+            let entered = std::env::set_current_dir(&locking.started_in).map_err(Failure::from);
             problems.ok(entered).ok_or(NoPlaybook::Invalid)?;
             let options = Options { profiles, ..planner.options.clone() };
             let planner = Planner { options: &options, ..*planner };
@@ -85,7 +86,7 @@ impl Survey {
         let lock = locking.lock.holding(locking.pins());
         let Downloads { new, ids, reports, declared } =
             Downloads::of(&composed, &lock, &locking.update, problems).await;
-        if planner.options.locked {
+        if locking.is_locked {
             for address in new.plugins.keys().chain(new.playbooks.keys()) {
                 problems.push(locking.unpinned(address));
             }
@@ -102,12 +103,12 @@ impl Survey {
         let mode = RunMode { checks_all_steps: true, unrecorded: true, ..RunMode::default() };
         let (plan, _) = Box::pin(planner.plan_composed(composed, &lock, mode, mistakes)).await;
         if mistakes.fault().is_none() {
-            self.add_needs(&plan, locking, problems);
+            self.add_needs(plan, locking, problems);
         }
         Ok(())
     }
 
-    fn add_needs(&mut self, plan: &Plan, locking: &mut Locking, problems: &mut Diagnostics) {
+    fn add_needs(&mut self, plan: Plan, locking: &mut Locking, problems: &mut Diagnostics) {
         let needs = plan.needs();
         self.images.extend(needs.images);
         for warning in needs.unknown {
@@ -115,6 +116,9 @@ impl Survey {
         }
         let files = plan.sources().map(|source| paths::resolve(source.name.as_ref()));
         locking.claim.included.extend(files);
+        if !needs.environments.is_empty() {
+            self.plans.push((plan, needs.environments));
+        }
     }
 }
 

@@ -4,6 +4,7 @@ mod builds;
 mod file;
 mod flags;
 mod images;
+mod packages;
 mod policies;
 
 use std::ops::Deref;
@@ -47,8 +48,12 @@ impl Shop {
 
     /// Creates `APP:TAG` on the engine alone.
     fn make(&self, tag: &str, word: &str) {
+        self.make_from(SHELL, tag, word);
+    }
+
+    fn make_from(&self, base: &str, tag: &str, word: &str) {
         self.sh(&format!(
-            "id=$(docker create --pull never {SHELL} true)
+            "id=$(docker create --pull never {base} true)
             docker commit -c 'ENV WORD={word}' $id APP:{tag}; docker rm $id"
         ));
     }
@@ -60,9 +65,13 @@ impl Shop {
         pushed.split_once("digest: sha256:").unwrap().1[..64].into()
     }
 
-    /// Removes the repository's images from the engine.
+    /// Removes the repository's images from the engine, and the volumes of their environments.
     fn forget(&self) {
-        let script = self.expand("docker images -q APP | sort -u | xargs -r docker rmi -f");
+        let script = self.expand(
+            "for id in $(docker images -q --no-trunc APP | cut -c8-19 | sort -u); do
+                docker volume ls -q --filter name=-$id | xargs -r docker volume rm; docker rmi -f $id
+            done",
+        );
         let _ = self.command("sh").args(["-c", &script]).output();
     }
 

@@ -11,7 +11,7 @@ mod script_header;
 use std::path::PathBuf;
 
 pub use local::{SourceDigests, files_of};
-pub use pinning::pin;
+pub use pinning::{merged, pin};
 use playbook_format::diagnostic::Span;
 use playbook_protocol::{Digest, Job, ProbeSubject, Recipe};
 pub(crate) use reader::{Reader, Text};
@@ -51,6 +51,14 @@ pub struct Use {
     pub(crate) may_get_tools: bool,
     /// A variable that chooses the packages, and that only the run knows the value of.
     pub(crate) unknown_variable: Option<String>,
+}
+
+impl Use {
+    /// Stands for the machine or the image that the environment is made in.
+    pub(crate) fn place(&self) -> String {
+        let hops = self.query.route.hops();
+        hops.flat_map(|hop| [hop.kind().label(), " ", hop.software(), "\n"]).collect()
+    }
 }
 
 impl Environment {

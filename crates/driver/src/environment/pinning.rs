@@ -31,8 +31,7 @@ pub async fn pin(
     let mut pinned: Option<Pin> = None;
     let mut failure = None;
     for used in uses() {
-        let hops = used.query.route.hops();
-        let place: Vec<_> = hops.map(|hop| (hop.kind(), hop.software().to_owned())).collect();
+        let place = used.place();
         if places.contains(&place) {
             continue;
         }
@@ -64,7 +63,7 @@ pub async fn pin(
 }
 
 /// The requirements for the oldest Python serve the newer ones too.
-fn merged(known: Option<Pin>, new: Pin) -> Pin {
+pub fn merged(known: Option<Pin>, new: Pin) -> Pin {
     match known {
         Some(known) if known.oldest_python() < new.oldest_python() => {
             Pin { conda: new.conda, ..known }

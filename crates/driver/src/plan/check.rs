@@ -249,9 +249,10 @@ impl Plan {
     }
 
     /// Resolves the tasks as `check` does, but asks no admission plugin and reports nothing.
-    pub(super) async fn check_quietly(&self) {
+    pub(super) async fn check_quietly(&self) -> FoundEnvironments {
         let mut state = CheckState { is_admission_broken: true, ..CheckState::at_start() };
         self.check_level(None, &mut state, &mut Diagnostics::default()).await;
+        state.environments
     }
 
     /// Checks the steps of the top level or of a group. Stops at the step that passes the limit.
@@ -436,14 +437,7 @@ impl Plan {
                 state.note_secrets(history, task.as_ref());
                 let Some(task) = task else { continue };
                 self.check_pins(step, &task, problems);
-                if self.pinning.only_lists() && !step.sets_state() {
-                    continue;
-                }
-                if resolver.labels.is_empty() && !step.has_matrix() {
-                    step.foresee_label(&task, self.run().mask());
-                }
-                self.check_permission(step, &task, problems);
-                if step.may_have_environment() {
+                if step.may_have_environment() && self.pinning.looks_at_environments() {
                     Box::pin(self.check_environment(
                         step,
                         &task,
@@ -452,6 +446,13 @@ impl Plan {
                     ))
                     .await;
                 }
+                if self.pinning.only_lists() && !step.sets_state() {
+                    continue;
+                }
+                if resolver.labels.is_empty() && !step.has_matrix() {
+                    step.foresee_label(&task, self.run().mask());
+                }
+                self.check_permission(step, &task, problems);
                 if self.has_admission(step) && !state.is_admission_broken {
                     // A transformer or an earlier step may still add to the context.
                     let is_partial = !task.is_known

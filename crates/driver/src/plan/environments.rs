@@ -202,6 +202,8 @@ impl Plan {
         match refusal.filter(|_| is_place_known && job.route.container().is_none()) {
             // Any other step has been refused for its own code.
             Some(refusal) if step.loaded.plugin.is_some() => problems.push(refusal.at(&spec.span)),
+            // `playbook lock` needs no tool for what is pinned already.
+            None if self.pinning.only_lists() => {}
             None if is_place_known && query.route.is_empty() && !may_get_tools => {
                 problems.ok(check_tools(&request, &query.process, self.run()).map_err(at_key));
             }

@@ -21,7 +21,6 @@ mod outputs;
 mod parameters;
 mod permission;
 mod pinning;
-mod pins;
 mod resolved_task;
 mod resolver;
 mod run_plugins;
@@ -48,7 +47,7 @@ pub use data_files::{DataFiles, StepFiles};
 pub(crate) use environments::{environment_query, with_files};
 pub use levels::Level;
 pub use outputs::{ClaimedOutputs, plain_paths};
-pub use pinning::{NeededImage, Needs};
+pub use pinning::{NeededEnvironment, NeededImage, Needs};
 use playbook_format::context::{Context, Encodings, Layer, Overrides};
 use playbook_format::diagnostic::{Diagnostics, Source, Span};
 use playbook_format::expression::LargeValues;
@@ -209,11 +208,12 @@ impl Plan {
             plan.name_artifact_folders(problems);
             plan.assign_volume_policies(&loaded.volume_policies, problems).await;
             plan.assign_admission_plugins(&loaded.admission, problems).await;
-            Box::pin(plan.survey()).await;
+            let surveyed = Box::pin(plan.survey()).await;
             let mut found = environments::FoundEnvironments::default();
             plan.secret_uses = plan.check(&mut found, problems).await;
             plan.environments = found.uses;
             plan.unforeseen_environments = found.unforeseen;
+            plan.add_surveyed(surveyed);
             Box::pin(plan.check_run_plugins(problems)).await;
         }
         plan

@@ -32,30 +32,29 @@ impl Maker<'_> {
     pub async fn solve_all(&self, others: &[String]) -> Result<Pin, Failure> {
         let mut pin = Pin::default();
         for platform in others.iter().cloned().chain([platform()]).collect::<BTreeSet<_>>() {
-            let earlier = self.request.pin.as_ref().and_then(|pin| pin.conda.get(&platform));
-            let earlier: Vec<_> = earlier
-                .into_iter()
-                .flat_map(|urls| urls.lines())
-                .filter_map(CondaFile::of)
-                .collect();
-            let urls = self.solve_like(&earlier, &platform).await?;
+            let urls = self.solve_like_earlier(&platform).await?;
             pin.conda.insert(platform, urls);
         }
         Ok(pin)
     }
 
-    /// Solves with the versions of `earlier`, unless those no longer fit. Neither tool takes mere
-    /// preferences, so a first solution tells which of the packages are still needed.
-    async fn solve_like(
-        &self,
-        earlier: &[CondaFile<'_>],
-        platform: &str,
-    ) -> Result<String, Failure> {
+    /// Solves with the versions of the request's pin, unless those no longer fit. Neither tool takes
+    /// mere preferences, so a first solution tells which of the packages are still needed.
+    async fn solve_like_earlier(&self, platform: &str) -> Result<String, Failure> {
+        let lists = self.request.pin.as_ref().map(|pin| &pin.conda);
+        let own = lists.and_then(|lists| lists.get(platform));
+        // A platform that is new gets the versions of another, in builds of its own.
+        let urls = own.or_else(|| lists?.values().next());
+        let earlier: Vec<_> =
+            urls.into_iter().flat_map(|urls| urls.lines()).filter_map(CondaFile::of).collect();
         let newest = self.solve(&self.recipe.conda, platform).await?;
         let needed: Vec<_> = newest.lines().filter_map(CondaFile::of).collect();
         let kept = earlier.iter().filter(|old| needed.iter().any(|new| new.name == old.name));
-        let kept: Vec<_> =
-            kept.map(|it| format!("{}={}={}", it.name, it.version, it.build)).collect();
+        let spec = |old: &CondaFile| match own {
+            Some(_) => format!("{}={}={}", old.name, old.version, old.build),
+            None => format!("{}=={}", old.name, old.version),
+        };
+        let kept: Vec<_> = kept.map(spec).collect();
         if kept.is_empty() {
             return Ok(newest);
         }

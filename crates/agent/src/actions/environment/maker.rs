@@ -64,7 +64,7 @@ impl<'a> Maker<'a> {
                     "the lock file pins the environment ({}) for other platforms than {platform}",
                     self.request.name
                 ))
-                .hint("run `playbook lock` on this platform too"));
+                .hint(format!("run `playbook lock` with --platform {platform}")));
             }
             None => self.compile_beside(self.solve_all(&[]).await?, false).await?,
         };

@@ -38,7 +38,7 @@ impl Maker<'_> {
                 "the lock file pins packages for Python {} and later, and the step has {}",
                 pin.python, python.version
             ))
-            .hint("run `playbook lock` with this Python")),
+            .hint("run `playbook lock` with --update=python, where steps have this Python")),
         }
     }
 

@@ -7,7 +7,7 @@ use playbook_format::diagnostic::{Diagnostic, did_you_mean};
 use playbook_format::spec;
 use playbook_format::yaml::{Entry, Node, flow_text};
 use playbook_net::image_name::ImageName;
-use playbook_protocol::Digest;
+use playbook_protocol::{Digest, Pin};
 
 use super::pins::Users;
 use super::{LockedImage, LockedPackages, PinId, Pins, Section};
@@ -77,12 +77,29 @@ fn write_image(text: &mut String, image: &LockedImage) {
     }
 }
 
-/// Each line is an item of a list, which an editor's changes to white space cannot alter.
-fn write_packages(text: &mut String, LockedPackages { about, resolved }: &LockedPackages) {
+fn write_packages(text: &mut String, LockedPackages { about, pin }: &LockedPackages) {
+    let Pin { python, requirements, conda } = pin;
     let _ = writeln!(text, "    about: {}", flow_text(about));
-    *text += if resolved.is_empty() { "    resolved: []\n" } else { "    resolved:\n" };
-    for line in resolved.lines() {
-        let _ = writeln!(text, "    - {}", flow_text(line));
+    if !python.is_empty() {
+        let _ = writeln!(text, "    python: {}", flow_text(python));
+    }
+    if !requirements.is_empty() {
+        write_lines(text, "    ", "requirements", requirements);
+    }
+    if !conda.is_empty() {
+        *text += "    conda:\n";
+    }
+    for (platform, urls) in conda {
+        write_lines(text, "      ", platform, urls);
+    }
+}
+
+/// Each line is an item of a list, which an editor's changes to white space cannot alter.
+fn write_lines(text: &mut String, indent: &str, key: &str, lines: &str) {
+    let empty = if lines.is_empty() { " []" } else { "" };
+    let _ = writeln!(text, "{indent}{}:{empty}", flow_text(key));
+    for line in lines.lines() {
+        let _ = writeln!(text, "{indent}- {}", flow_text(line));
     }
 }
 
@@ -179,12 +196,23 @@ fn read_image(entry: &Entry) -> Result<LockedImage, Diagnostic> {
 
 fn read_packages(entry: &Entry) -> Result<LockedPackages, Diagnostic> {
     digest(&entry.key)?;
-    check_keys(&entry.value, &["about", "resolved"])?;
-    let lines = texts(entry.value.get("resolved").unwrap_or(&entry.key), "resolved")?;
-    Ok(LockedPackages {
-        about: entry.value.get_text("about").unwrap_or_default().into(),
-        resolved: lines.into_iter().flat_map(|line| [line, "\n"]).collect(),
-    })
+    let packages = &entry.value;
+    check_keys(packages, &["about", "python", "requirements", "conda"])?;
+    let Some(about) = packages.get_text("about") else {
+        return Err(Diagnostic::error(&entry.key.span, "these packages have no `about`"));
+    };
+    let lines = |entry: &Entry| -> Result<String, Diagnostic> {
+        Ok(texts(&entry.value, entry.name())?.into_iter().flat_map(|line| [line, "\n"]).collect())
+    };
+    let pin = Pin {
+        python: packages.get_text("python").unwrap_or_default().into(),
+        requirements: packages.entry("requirements").map(lines).transpose()?.unwrap_or_default(),
+        conda: read_section(packages, "conda", lines)?,
+    };
+    if pin.requirements.is_empty() && !pin.python.is_empty() {
+        return Err(Diagnostic::error(&entry.key.span, "these packages have no `requirements`"));
+    }
+    Ok(LockedPackages { about: about.into(), pin })
 }
 
 fn read_ids(entry: &Entry) -> Result<BTreeSet<PinId>, Diagnostic> {

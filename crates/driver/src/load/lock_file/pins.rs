@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use playbook_protocol::Digest;
+use playbook_protocol::{Digest, Pin};
 
 use crate::load::RecordedGrants;
 
@@ -34,8 +34,7 @@ pub enum LockedImage {
 pub struct LockedPackages {
     /// What the environment asks for, in words.
     pub about: String,
-    /// Every package with its version and hashes, as the installer reads them.
-    pub resolved: String,
+    pub pin: Pin,
 }
 
 /// The pins of each playbook, by its path from the lock file's folder.
@@ -115,14 +114,18 @@ impl Pins {
         Section::ALL.into_iter().flat_map(ids).collect()
     }
 
-    /// Removes a pin, and returns what it was for, in words.
+    /// Removes a pin, and returns what it was for, in words, unless another pin replaces it.
     pub(super) fn remove(&mut self, (section, key): &PinId) -> Option<String> {
         match section {
             Section::Plugins => self.plugins.remove(key).map(|_| key.clone()),
             Section::Playbooks => self.playbooks.remove(key).map(|_| key.clone()),
             Section::Grants => self.grants.remove(key).map(|_| format!("what {key} grants")),
             Section::Images => self.images.remove(key).map(|_| key.clone()),
-            Section::Packages => self.packages.remove(key).map(|packages| packages.about),
+            Section::Packages => {
+                // A list that has changed has a new pin under the same name.
+                let about = self.packages.remove(key)?.about;
+                self.packages.values().all(|other| other.about != about).then_some(about)
+            }
         }
     }
 }

@@ -64,6 +64,20 @@ impl LockFile {
         pins.users.iter_mut().for_each(|users| users.add(&self.playbook, claim, &present));
     }
 
+    /// Whether `playbook lock` has recorded any pin for this playbook.
+    pub(crate) fn has_locked(&self, pins: &Pins) -> bool {
+        self.used(pins).chain(self.kept(pins)).next().is_some()
+    }
+
+    /// The pins that this playbook needed when it was last locked.
+    pub fn used<'p>(&self, pins: &'p Pins) -> impl Iterator<Item = &'p PinId> + use<'p> {
+        pins.users
+            .as_ref()
+            .and_then(|users| users.used_by.get(&self.playbook))
+            .into_iter()
+            .flatten()
+    }
+
     /// The pins that flags have led to for this playbook.
     pub fn kept<'p>(&self, pins: &'p Pins) -> impl Iterator<Item = &'p PinId> {
         pins.users

@@ -2,12 +2,14 @@
 //! and lists for `playbook lock` what needs one.
 
 mod images;
+mod packages;
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
 use std::sync::Arc;
 
 pub use images::NeededImage;
+pub use packages::NeededEnvironment;
 use playbook_format::diagnostic::{Diagnostic, Diagnostics};
 use playbook_format::expression::Unresolved;
 use playbook_format::spec::MAX_STEPS;
@@ -15,6 +17,7 @@ use playbook_format::yaml::Node;
 use playbook_protocol::{Failure, HopKind, Job};
 
 use self::images::ImageUses;
+use super::environments::FoundEnvironments;
 use super::{Plan, ResolvedTask, Role, Step};
 use crate::load::{LockFile, LockMode, Pins};
 
@@ -29,12 +32,15 @@ pub(super) struct Pinning {
     images: RefCell<ImageUses>,
     /// The indices of the steps of which a task has been looked at.
     seen: RefCell<HashSet<usize>>,
+    /// How many of the plan's environments the check has found. The others are the survey's.
+    checked_environments: usize,
 }
 
 /// What a playbook needs pinned, apart from its plugins and sub-workflows.
 #[derive(Default)]
 pub struct Needs {
     pub images: Vec<NeededImage>,
+    pub environments: Vec<NeededEnvironment>,
     /// A warning for each thing that is known only in the run.
     pub unknown: Vec<Diagnostic>,
 }
@@ -53,6 +59,7 @@ impl Pinning {
             has_varying_needs: steps.iter().any(Step::has_varying_needs),
             images: RefCell::default(),
             seen: RefCell::default(),
+            checked_environments: 0,
         }
     }
 
@@ -67,6 +74,11 @@ impl Pinning {
     /// Whether the check only wants to know what the tasks need, and not whether they may run.
     pub fn only_lists(&self) -> bool {
         self.is_surveying() || self.lock.mode == LockMode::Locking
+    }
+
+    /// A run surveys its steps only to learn which images they make.
+    pub fn looks_at_environments(&self) -> bool {
+        !self.is_surveying() || self.lock.mode == LockMode::Locking
     }
 
     /// Whether the check looks at `step`.
@@ -97,7 +109,7 @@ impl Pinning {
 
 impl Step {
     fn may_need_pins(&self) -> bool {
-        self.may_use_images()
+        self.may_use_images() || self.may_have_environment()
     }
 
     fn may_use_images(&self) -> bool {
@@ -107,21 +119,23 @@ impl Step {
 
     fn has_varying_needs(&self) -> bool {
         let varies = |key| self.options().node.get(key).is_some_and(Node::has_templates);
-        self.may_need_pins() && (self.loaded.is_delivery() || varies("docker"))
+        self.may_need_pins() && (self.loaded.is_delivery() || varies("docker") || varies("python"))
     }
 }
 
 impl Plan {
     /// Looks at all steps before the check does. Only that shows which images the playbook makes in
     /// a step that this run leaves out, and what a step needs whose `when` holds only elsewhere.
-    pub(super) async fn survey(&self) {
+    pub(super) async fn survey(&self) -> FoundEnvironments {
+        let mut found = FoundEnvironments::default();
         let pinning = &self.pinning;
         let is_locking = pinning.lock.mode == LockMode::Locking;
         if is_locking || pinning.is_active() && self.steps.iter().any(Step::may_make_images) {
             pinning.is_surveying.set(true);
-            self.check_quietly().await;
+            found = self.check_quietly().await;
             pinning.is_surveying.set(false);
         }
+        found
     }
 
     /// Notes what `task` needs and makes. Under `--locked`, reports what has no pin.
@@ -156,6 +170,7 @@ impl Plan {
     pub fn needs(&self) -> Needs {
         let mut needs = Needs::default();
         self.add_needed_images(&mut needs);
+        self.add_needed_environments(&mut needs);
         let seen = self.pinning.seen.borrow();
         for step in self.steps.iter().filter(|step| step.may_need_pins()) {
             if !seen.contains(&step.index()) {
