@@ -316,6 +316,7 @@ fn a_driver_job_waits_runs_and_gives_its_steps_jobs_of_their_own() {
     launch(&project, "long.yml --driver-job=--hold");
     project.run("stop last").code(0).err_has(&["The run has ended: stopped"]);
     cluster.wait_until_idle();
+    project.run("attach last").code(1).err_has(&["`playbook stop` came before the driver began"]);
 
     launch(&project, "long.yml --driver-job=--hold");
     cluster.shell("scancel --name playbook");

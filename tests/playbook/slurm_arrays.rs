@@ -59,6 +59,20 @@ pub fn steps_work_under(slurm: &str, project: Project) {
 }
 
 #[test]
+fn an_element_and_an_srun_job_get_the_same_limits_and_can_both_call_srun() {
+    let cluster = need!(SlurmCluster::with_settings("PropagateResourceLimitsExcept=FSIZE"));
+    let project = cluster.configure(Project::new(indoc! {"
+        steps:
+        - matrix: {array: [true, false]}
+          slurm: {array: '${{ array }}', memory: 200m}
+          run: echo $(ulimit -n) $(ulimit -s) $(ulimit -f) $SLURM_JOB_NAME $(srun echo nested) >>seen
+          timeout: 60s
+    "}));
+    let printed = project.shell("ulimit -S -n 500 -s 7000 -f 9000000; $PLAYBOOK p.yml; cat seen");
+    assert_eq!(printed, "500 7000 unlimited playbook-1 nested\n".repeat(2));
+}
+
+#[test]
 fn a_large_sweep_needs_no_srun_and_is_split_to_fit_the_largest_array() {
     let cluster = need!(SlurmCluster::with_settings("MaxArraySize=9"));
     let project = logging_calls(cluster.configure(Project::new(indoc! {"

@@ -72,8 +72,29 @@ fn one_failure_stops_all_ranks() {
     project.fails(4).err_has(&["exit code 7, in rank 2 on n3"]);
     cluster.wait_until_idle();
     project.write("p.yml", "steps: [{run: x, slurm: {nodes: 3, setup: 'test $(hostname) != n2'}}]");
-    project.fails(4).err_has(&["the `setup` of job"]);
+    project.fails(4).err_has(&["the `setup` of job", "failed, in rank 1 on n2"]);
     cluster.wait_until_idle();
+}
+
+#[test]
+fn the_setup_of_a_rank_knows_its_place_and_export_limits_its_variables() {
+    let cluster = need!(SlurmCluster::with_three_nodes(None));
+    let playbook = indoc! {r#"
+        steps:
+        - run: echo $SEEN ${MINE-unset}
+          slurm:
+            nodes: 2
+            tasks_per_node: 2
+            setup: export SEEN="$RANK $LOCAL_RANK $NODE_RANK $WORLD_SIZE $LOCAL_WORLD_SIZE"
+            KEY
+    "#};
+    let keys = [("", "mine"), ("array: true", "mine"), ("options: ['--export=PATH']", "unset")];
+    for (key, mine) in keys {
+        let project = cluster.configure(Project::new(&playbook.replace("KEY", key)));
+        let project = project.env("MINE", "mine");
+        let ranks = (0..4).map(|rank| format!("{rank} {} {} 4 2 {mine}", rank % 2, rank / 2));
+        assert_eq!(sorted(&project.ok().out), ranks.collect::<Vec<_>>(), "{key}");
+    }
 }
 
 #[test]

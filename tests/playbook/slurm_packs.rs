@@ -98,6 +98,8 @@ fn a_cancelled_job_fails_only_its_task_and_is_replaced() {
     assert_eq!(project.shell("ls done* | wc -l"), "2\n");
     project.write("p.yml", "steps: [{run: x, slurm: {pack: 2, setup: ls /nowhere}}]");
     project.fails(4).err_has(&["the `setup` of job"]);
+    project.write("p.yml", "steps: [{run: kill -9 $PPID, slurm: {pack: 1}}]");
+    project.run("p.yml").err_has(&["ended before its step did"]).err_lacks("the nodes must see");
 }
 
 #[test]

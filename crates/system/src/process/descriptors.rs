@@ -23,6 +23,14 @@ pub fn raise_limit() {
     }
 }
 
+/// The soft limit on `resource` that this process started with, and that its children get.
+pub fn callers_limit(resource: Resource) -> nix::Result<rlim_t> {
+    match ORIGINAL.get() {
+        Some((soft, _)) if resource == Resource::RLIMIT_NOFILE => Ok(*soft),
+        _ => getrlimit(resource).map(|(soft, _)| soft),
+    }
+}
+
 /// Undoes `raise_limit` in a child before its exec. The call neither allocates nor locks.
 pub(super) fn restore_limit() {
     if let Some((soft, hard)) = ORIGINAL.get() {

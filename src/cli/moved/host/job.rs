@@ -124,6 +124,8 @@ impl Queue {
                 Some(("PENDING", reason)) => {
                     JobState::Active(format!("job {id} is queued ({reason})"))
                 }
+                // The text is shown only until the driver has begun its record.
+                Some(("RUNNING", _)) => JobState::Active(format!("job {id} is starting")),
                 Some((state, _)) if !FINAL_STATES.contains(&state) => {
                     JobState::Active(format!("job {id} is {}", state.to_lowercase()))
                 }

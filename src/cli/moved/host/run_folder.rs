@@ -145,6 +145,7 @@ impl RunFolder {
                 let is_stopped = fs::read(self.stop_file()).is_ok_and(|bytes| !bytes.is_empty());
                 let status = if is_stopped { RunStatus::Stopped } else { RunStatus::Killed };
                 let unexplained = match job {
+                    _ if is_stopped => "`playbook stop` came before the driver began".into(),
                     Some(job) => {
                         format!("its Slurm job {job} has left the queue, as after `scancel`")
                     }

@@ -27,8 +27,8 @@ pub struct RelayedAgent {
 
 /// Why a relay has started no agent.
 pub enum NotStarted {
-    /// The step's `setup` has failed, and has printed this.
-    Setup(String),
+    /// The step's `setup` has failed. `rank` is the number and the node of one of several ranks.
+    Setup { printed: String, rank: Option<(usize, String)> },
     /// The relay has gone, or the step was stopped.
     Lost,
 }
@@ -36,8 +36,10 @@ pub enum NotStarted {
 impl NotStarted {
     /// The step's failure, if that is known without asking the scheduler about its job `id`.
     pub fn failure(self, id: &str) -> Option<Failure> {
-        let Self::Setup(printed) = self else { return None };
-        let failure = Failure::step(format!("the `setup` of job {id} failed"));
+        let Self::Setup { printed, rank } = self else { return None };
+        let place = rank.map(|(number, node)| format!(", in rank {number} on {node}"));
+        let place = place.unwrap_or_default();
+        let failure = Failure::step(format!("the `setup` of job {id} failed{place}"));
         Some(if printed.is_empty() { failure } else { failure.hint(printed) })
     }
 }
@@ -69,7 +71,7 @@ impl Arrival {
                 Ok(RelayedAgent { peer, succeeded })
             }
             Ok(false) if succeeded.get().is_some() => {
-                Err(NotStarted::Setup(connection.stray_text()))
+                Err(NotStarted::Setup { printed: connection.stray_text(), rank: None })
             }
             Ok(false) | Err(_) => Err(NotStarted::Lost),
         }

@@ -69,11 +69,19 @@ impl ExpectedRanks {
     ) -> Result<(Self, Vec<Ticket>), Failure> {
         let agent = cluster.binary.command("--far", link).await?;
         let model = srun::with_clean_variables("sh", link.run());
-        let start = Start::new(slurm.setup.as_deref(), &agent, folder, &model)?;
+        let mut start = Start::new(slurm.setup.as_deref(), &agent, folder, &model)?;
+        if slurm.has_ranks() {
+            start.script.insert_str(0, &rank_variables(slurm));
+        }
         let listener = link.unless_signalled(cluster.callbacks.listener(slurm, link.run())).await?;
         let expected = (0..slurm.rank_count()).map(|_| listener.expect_job());
         let (tickets, connections) = expected.collect::<Result<_, _>>()?;
         Ok((Self { start, connections }, tickets))
+    }
+
+    /// Sends the relays no variables. `srun` gives them the run's, as far as its `--export` allows.
+    pub fn leave_variables_to_srun(&mut self) {
+        self.start.variables.clear();
     }
 
     /// Resolves once each rank has run its `setup` and started its agent. `on_arrival` is called
@@ -85,15 +93,33 @@ impl ExpectedRanks {
     ) -> Result<Vec<Rank>, NotStarted> {
         let start = &self.start;
         let on_arrival = &on_arrival;
-        let ranks = self.connections.into_iter().map(|connection| async move {
+        let are_several = self.connections.len() > 1;
+        let connections = self.connections.into_iter().enumerate();
+        let ranks = connections.map(|(number, connection)| async move {
             let stream = connection.await.map_err(|_| NotStarted::Lost)?;
             let arrival = Arrival::receive(stream, start, link).await?;
             on_arrival();
             let node = arrival.node.clone();
-            Ok(Rank { peer: arrival.agent(link).await?.peer, node })
+            let agent = arrival.agent(link).await.map_err(|why| match why {
+                NotStarted::Setup { printed, .. } if are_several => {
+                    NotStarted::Setup { printed, rank: Some((number, node.name.clone())) }
+                }
+                why => why,
+            })?;
+            Ok(Rank { peer: agent.peer, node })
         });
         try_join_all(ranks).await
     }
+}
+
+/// The shell command that tells a rank's `setup` its place. The address of rank 0 is not known yet.
+fn rank_variables(slurm: &Slurm) -> String {
+    format!(
+        "export RANK=$SLURM_PROCID LOCAL_RANK=$SLURM_LOCALID NODE_RANK=$SLURM_NODEID \
+        WORLD_SIZE={} LOCAL_WORLD_SIZE={}\n",
+        slurm.rank_count(),
+        slurm.tasks_per_node.unwrap_or(1)
+    )
 }
 
 /// The value of `name` in what `scontrol show config` has printed.

@@ -204,7 +204,7 @@ fn command(slurm: &Slurm, launch: &str, run: &RunContext) -> Command {
         .args(allocation(slurm, run).map(|id| step_options(&id, slurm, run)).unwrap_or_default());
     command.args(&slurm.options).args(layout_options(slurm));
     command.args(slurm.has_ranks().then_some(KILL_ALL)).args(["--unbuffered", "/bin/sh"]);
-    command.args(SHELL_ARGUMENTS).arg(script(slurm, launch));
+    command.args(SHELL_ARGUMENTS).arg(script(slurm, launch, run));
     // playbook passes Ctrl-C on by itself. If playbook is killed, the Slurm job must be cancelled.
     command.process_group(0);
     signals::send_on_parent_death(&mut command, Signal::SIGTERM);
@@ -232,11 +232,14 @@ pub fn with_clean_variables(program: &str, run: &RunContext) -> Command {
 }
 
 /// The script that runs on the node.
-fn script(slurm: &Slurm, launch: &str) -> String {
+fn script(slurm: &Slurm, launch: &str, run: &RunContext) -> String {
     // A relay runs the `setup` itself.
     let setup = slurm.setup.as_deref().filter(|_| !slurm.has_ranks());
+    // The agent holds all of the job's resources, for which an `srun` in the step would wait for ever.
+    let has_whole_job = slurm.rank_count() == 1 && allocation(slurm, run).is_none();
+    let overlap = if has_whole_job { "export SLURM_OVERLAP=1" } else { "" };
     format!(
-        "echo \"{PLACEMENT_PREFIX}$SLURM_JOB_ID $SLURMD_NODENAME\" >&2\n{}\n\
+        "echo \"{PLACEMENT_PREFIX}$SLURM_JOB_ID $SLURMD_NODENAME\" >&2\n{overlap}\n{}\n\
         printf '\\n{SETUP_DONE}\\n' >&2\n{launch}",
         setup_script(setup)
     )

@@ -106,7 +106,8 @@ async fn attempt(
 ) -> Result<(Srun, Result<Vec<Rank>, NoAgents>), Failure> {
     let mut relays = None;
     let launch = if slurm.has_ranks() {
-        let (expected, tickets) = ExpectedRanks::new(cluster, slurm, folder, link).await?;
+        let (mut expected, tickets) = ExpectedRanks::new(cluster, slurm, folder, link).await?;
+        expected.leave_variables_to_srun();
         let files = JobFolder::create(link.run())?;
         for (rank, ticket) in tickets.iter().enumerate() {
             files.write_ticket(&rank.to_string(), ticket)?;
@@ -127,7 +128,7 @@ async fn attempt(
                 biased;
                 ranks = expected.started(|| (), link) => ranks.map_err(|why| match why {
                     NotStarted::Lost => NoAgents::Exit,
-                    NotStarted::Setup(_) => NoAgents::Setup(why),
+                    NotStarted::Setup { .. } => NoAgents::Setup(why),
                 })?,
                 () = srun.exited() => return Err(NoAgents::Exit),
             },
@@ -233,6 +234,7 @@ impl SrunJobExit {
         if cause.is_none() && exit.in_setup && !causes::mentions_cancellation(stderr) {
             return Failure::step(format!("the `setup` of job {id} failed")).hint(stderr);
         }
+        let has_had_agents = lost.is_some();
         // What Slurm says of a job that playbook has cancelled is not the cause.
         if let Some(lost) = lost.filter(|_| cause.is_none() && exit.was_cancelled) {
             return lost;
@@ -247,6 +249,7 @@ impl SrunJobExit {
             }
             (Some(cause), _) => cause.failure(&format!("job {id}")),
             (None, Some(failure)) => failure.hint(stderr),
+            (None, None) if has_had_agents => ended_early(id).hint(stderr),
             (None, None) => ended_early(id).hint(stderr).hint(
                 "the nodes must see the working directory, \
                 and playbook's folder under XDG_CACHE_HOME",

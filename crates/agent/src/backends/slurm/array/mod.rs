@@ -98,7 +98,7 @@ impl Arrays {
                 self.has_worked.store(true, Relaxed);
                 Ok(Some(Allocation::new(cluster, slurm, id, ranks, Holder::Element(element), link)))
             }
-            Ok(Err(why @ NotStarted::Setup(_))) => {
+            Ok(Err(why @ NotStarted::Setup { .. })) => {
                 Err(why.failure(&id).unwrap_or_else(|| ended_early(&id)))
             }
             Ok(Err(NotStarted::Lost)) => {

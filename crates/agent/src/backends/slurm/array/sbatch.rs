@@ -5,9 +5,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
+use nix::sys::resource::Resource;
 use playbook_protocol::{Failure, Slurm};
 use playbook_system::channel::JobLink;
 use playbook_system::folders::utf8;
+use playbook_system::process::descriptors::callers_limit;
 
 use super::spool::{ID_FILE, SpoolHandle};
 use crate::backends::node::SharedBinary;
@@ -37,6 +39,21 @@ const STORED_VARIABLES: [&str; 7] =
     ["HOME", "LD_LIBRARY_PATH", "LOGNAME", "PATH", "SLURM_CONF", "TMPDIR", "USER"];
 const VARIABLES_FILE: &str = "variables";
 
+/// The limits of `ulimit` that Slurm can pass on to a job. They travel as variables, which `sbatch`
+/// drops under `--export-file`. The node applies only those that the cluster's settings name.
+const LIMITS: [(&str, Resource); 10] = [
+    ("AS", Resource::RLIMIT_AS),
+    ("CORE", Resource::RLIMIT_CORE),
+    ("CPU", Resource::RLIMIT_CPU),
+    ("DATA", Resource::RLIMIT_DATA),
+    ("FSIZE", Resource::RLIMIT_FSIZE),
+    ("MEMLOCK", Resource::RLIMIT_MEMLOCK),
+    ("NOFILE", Resource::RLIMIT_NOFILE),
+    ("NPROC", Resource::RLIMIT_NPROC),
+    ("RSS", Resource::RLIMIT_RSS),
+    ("STACK", Resource::RLIMIT_STACK),
+];
+
 /// The first of the job's options that `sbatch` lacks or reads differently.
 pub fn unfit_option(slurm: &Slurm) -> Option<&str> {
     let mut words = slurm.options.iter();
@@ -63,6 +80,7 @@ pub struct Sbatch {
     options: Vec<String>,
     /// The options of the `srun` that starts the ranks, if there are several.
     rank_options: Option<Vec<String>>,
+    job_name: String,
     folder: PathBuf,
 }
 
@@ -82,6 +100,7 @@ impl Sbatch {
         Ok(Self {
             options: [&srun::resource_options(slurm)[..], &slurm.options, &layout].concat(),
             rank_options: (slurm.rank_count() > 1).then_some(layout),
+            job_name: slurm.option("--job-name", "-J").unwrap_or(&slurm.name).into(),
             folder: fs_err::canonicalize(Path::new(".").join(folder))?,
         })
     }
@@ -116,6 +135,12 @@ impl Sbatch {
                 stored.extend([name.as_bytes(), b"=", value.as_bytes(), b"\0"].concat());
             }
         }
+        for (name, resource) in LIMITS {
+            let limit = callers_limit(resource).map_err(io::Error::from)?;
+            stored.extend(format!("SLURM_RLIMIT_{name}={limit}\0").bytes());
+        }
+        // `sbatch` drops this variable of its own too.
+        stored.extend(format!("SLURM_JOB_NAME={}\0", self.job_name).bytes());
         files.write(VARIABLES_FILE, &stored)?;
         let folder = utf8(files.path())?;
         command.args(&self.options).args([
