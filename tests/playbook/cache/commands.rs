@@ -80,6 +80,18 @@ fn plan_leaves_a_task_open_whose_sources_an_unforeseen_task_makes() {
 }
 
 #[test]
+fn plan_promises_no_restore_for_an_environment_that_is_not_made_yet() {
+    let team = Team::of(need!(Project::new(COPY).with_tools("uv")));
+    team.0.make_packages("wheel wheels alpha 1.0");
+    team.runs(1, "ann", "");
+    team.0.write("p.yml", format!("python: {{packages: [alpha]}}\n{COPY}"));
+    let table = team.run("bob", "plan p.yml").out;
+    assert!(table.contains("  may run  "), "{table}");
+    team.runs(1, "bob", "");
+    team.runs(0, "eve", "");
+}
+
+#[test]
 fn a_read_only_run_restores_and_writes_nothing() {
     let team = Team::new(COPY);
     team.runs(1, "bob", "--cache-read-only");

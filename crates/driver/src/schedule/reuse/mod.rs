@@ -244,7 +244,8 @@ impl Scheduler<'_> {
         if let Some(shared) = shared.as_ref().filter(|_| !self.options.force)
             && !matches!(lookup, Some(Lookup::Reusable(_)))
         {
-            is_open = uncertainty.clone().or_else(|| self.why_restore_is_open(task, inputs, job));
+            is_open = (doubt.map(Into::into).or_else(|| uncertainty.clone()))
+                .or_else(|| self.why_restore_is_open(task, inputs, job));
             let last = match &lookup {
                 Some(Lookup::Missed(Some((last, _)))) => Some(last),
                 _ => None,
