@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import apptainer
 import environments
 import growth
 import history
@@ -140,6 +141,10 @@ def main() -> None:
     if any(text in rows.commit().work for text in args.only or [""]):
         with large_image():
             print(*compare(rows.commit(), binary, args.rounds), flush=True)
+    if any(text in "10 steps under Apptainer" for text in args.only or [""]):
+        with apptainer.installed() as images:
+            for row in apptainer.rows(images):
+                print(*compare(row, binary, args.rounds), flush=True)
     if any(text in "history" for text in args.only or [""]):
         print("", *history.recording(binary, args.rounds), sep="\n", flush=True)
         print(*history.queries(binary, str(SKLEARN_PYTHON), args.rounds, args.runs), sep="\n")

@@ -54,6 +54,7 @@ use std::path::Path;
 
 pub use nix::sys::signal::Signal;
 use playbook_agent::backends::Backend;
+use playbook_agent::backends::apptainer::ApptainerBackend;
 use playbook_agent::backends::launcher::LauncherBackend;
 use playbook_agent::backends::slurm::SlurmBackend;
 use playbook_agent::backends::ssh::SshBackend;
@@ -108,5 +109,6 @@ fn backends() -> Vec<Box<dyn Backend>> {
         Box::<SlurmBackend>::default(),
         Box::<LauncherBackend>::default(),
         Box::<DockerBackend>::default(),
+        Box::<ApptainerBackend>::default(),
     ]
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use playbook_agent::ServeOptions;
 use playbook_agent::backends::relay::relay;
+use playbook_agent::container::startup::initialize_agent;
 use playbook_driver::DriverContext;
 use playbook_driver::policy::LocalPolicy;
 use playbook_system::file_tree;
@@ -24,7 +25,7 @@ pub fn run(args: &args::Agent) -> io::Result<()> {
     // A container needs no guardian, since it ends with its agent. The policy of the machine that
     // created the container has reviewed it already.
     let _guardian = if let Some(startup) = &args.startup {
-        let home = playbook_docker::initialize_agent(startup)?;
+        let home = initialize_agent(startup)?;
         current::set_variable("HOME", home)?;
         None
     } else {

@@ -4,11 +4,15 @@ use std::time::{Duration, SystemTime};
 
 use indicatif::HumanBytes;
 use playbook_agent::actions::environment::Store;
+use playbook_agent::backends::apptainer::ImageStore;
+use playbook_agent::container::site_engine;
 use playbook_docker::{CacheStore, Engine, remove_environment_volumes};
 use playbook_driver::DriverContext;
 use playbook_driver::history::History;
 use playbook_format::diagnostic::count;
-use playbook_protocol::Failure;
+use playbook_protocol::{ContainerEngine, Failure};
+use playbook_system::file_tree;
+use playbook_system::run_context::RunContext;
 
 use super::{Stop, args, print_failure};
 use crate::display::Console;
@@ -46,10 +50,17 @@ pub async fn run(
         let size = HumanBytes(environments.iter().sum());
         console.print(format!("Removed {} ({size})\n", count(environments.len(), "environment")));
     }
+    let of_apptainer = clean_apptainer(args, &driver.run);
+    let has_removed = !pruned.is_empty() || !environments.is_empty() || !of_apptainer.is_empty();
+    for line in of_apptainer {
+        console.print(line);
+    }
+    let usual = site_engine(&driver.run).map_err(|failure| print_failure(failure, console))?;
     let engine = Engine::connect(args.host.as_deref(), &driver.run).await;
-    // Environments need no engine, so a machine may well have none.
-    if args.environments && args.host.is_none() && engine.is_err() {
-        if environments.is_empty() && pruned.is_empty() {
+    // Environments and Apptainer need no Docker engine, so a machine may well have none.
+    let may_lack_engine = args.environments || usual == Some(ContainerEngine::Apptainer);
+    if may_lack_engine && args.host.is_none() && engine.is_err() {
+        if !has_removed {
             console.print("Nothing to remove\n".into());
         }
         return Ok(());
@@ -70,12 +81,26 @@ pub async fn run(
     if volumes > 0 {
         lines.push(format!("Removed {} of environments\n", count(volumes, "volume")));
     }
-    console.print(if lines.is_empty() && pruned.is_empty() && environments.is_empty() {
+    console.print(if lines.is_empty() && !has_removed {
         "Nothing to remove\n".into()
     } else {
         lines.concat()
     });
     Ok(())
+}
+
+/// Removes what steps under Apptainer have left, and returns the lines that say so.
+fn clean_apptainer(args: &args::Clean, run: &RunContext) -> Vec<String> {
+    file_tree::remove_abandoned(run);
+    let Ok(store) = ImageStore::of(run) else { return Vec::new() };
+    let removed = [
+        (store.prune(), "unused image", "Apptainer"),
+        (store.prune_environments(args.environments), "folder", "environments"),
+    ];
+    let removed = removed.into_iter().filter(|(number, ..)| *number > 0);
+    removed
+        .map(|(number, noun, owner)| format!("Removed {} of {owner}\n", count(number, noun)))
+        .collect()
 }
 
 /// Returns the line that says what was removed.

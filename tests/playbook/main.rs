@@ -7,8 +7,10 @@
 mod support;
 
 mod admission;
+mod apptainer;
 mod artifact_overwrites;
 mod artifacts;
+mod backends;
 mod background;
 mod building;
 mod buildrunner;

@@ -97,6 +97,7 @@ const TABLE: &[(&str, &str, Treatment)] = &[
     ("plugins.allow", "timeout", Refused(MAX, "GRANT timeout: 1h")),
     ("docker", "commit engine_socket ready services ssh_agent ulimits", Nested),
     ("docker", "image", Refused(IMAGES, "steps: [{run: 'true', docker: other}]")),
+    ("docker", "engine", Refused("docker: {engines: [docker]}", "DOCKER engine: apptainer")),
     ("docker", "host", Refused("docker: {hosts: []}", "DOCKER host: 'unix:///none'")),
     ("docker", "network", Refused("docker: {host_network: false}", "DOCKER network: host")),
     ("docker", "cap_add", Refused("docker: {cap_add: []}", "DOCKER cap_add: [SYS_ADMIN]")),

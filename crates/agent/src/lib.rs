@@ -6,6 +6,7 @@
 
 pub mod actions;
 pub mod backends;
+pub mod container;
 mod deadline;
 mod policy;
 mod serve;
@@ -16,7 +17,7 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 use playbook_protocol::{
-    AgentMessage, Failure, Hop, Input, Job, JobEvent, JobId, Outcome, Signal, Value,
+    AgentMessage, Failure, Hop, HopKind, Input, Job, JobEvent, JobId, Outcome, Signal, Value,
 };
 use playbook_system::channel::{JobControls, JobLink, queue};
 use playbook_system::gpu::{GpuReservation, Visibility};
@@ -126,6 +127,14 @@ impl Agent {
 impl Executor {
     async fn run(&self, mut job: Job, link: &JobLink) -> Outcome {
         let next_hop = job.route.hops().next().map(Hop::kind);
+        if next_hop.is_some_and(HopKind::shares_files)
+            && let last_hop = job.route.hops().last().map(Hop::kind)
+            && let Some(backend) =
+                self.backends.iter().find(|backend| Some(backend.kind()) == last_hop)
+            && let Some(result) = backend.before_queue(&mut job, link).await?
+        {
+            return Ok(result);
+        }
         let chosen = self.backends.iter().position(|backend| match next_hop {
             Some(kind) => backend.kind() == kind,
             None => backend.owns(&job.action),

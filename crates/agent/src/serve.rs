@@ -11,14 +11,15 @@ use std::time::Duration;
 use std::{io, thread};
 
 use playbook_protocol::{
-    Action, AgentMessage, AgentRequest, Delivery, Input, Job, JobEvent, JobId, KnownBlobs, Signal,
-    frame,
+    Action, AgentMessage, AgentRequest, Delivery, Failure, Input, Job, JobEvent, JobId, KnownBlobs,
+    Signal, frame,
 };
 use playbook_system::channel::{MAX_MISSED_HEARTBEATS, greeting, queue};
 use playbook_system::run_context::RunContext;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
+use crate::container::site_engine;
 use crate::deadline::Deadlines;
 use crate::policy::OpenReviews;
 use crate::{Agent, AgentPolicy};
@@ -103,10 +104,10 @@ impl Agent {
             AgentRequest::Blob(digest, bytes) => blobs.insert(digest, bytes),
             AgentRequest::Start(id, mut job) => {
                 blobs.fill(job.blobs())?;
-                let admitted = match policy {
+                let admitted = self.choose_engine(&mut job).and_then(|()| match policy {
                     Some(policy) => policy.admit(*job),
                     None => Ok(*job),
-                };
+                });
                 match admitted {
                     Ok(job) => self.start_judged(id, job, policy.cloned()),
                     Err(refusal) => {
@@ -136,6 +137,16 @@ impl Agent {
             AgentRequest::Input(id, input) => drop(self.input(id).map(|job| job.send(input))),
             AgentRequest::Finish(id, signal) => self.finish(id, signal),
             AgentRequest::Heartbeat => {}
+        }
+        Ok(())
+    }
+
+    /// Gives a container that has no engine yet the one that this machine names.
+    fn choose_engine(&self, job: &mut Job) -> Result<(), Failure> {
+        if let Some(container) =
+            job.route.container_mut().filter(|container| container.engine.is_none())
+        {
+            container.engine = site_engine(&self.run)?;
         }
         Ok(())
     }

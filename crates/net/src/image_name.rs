@@ -1,6 +1,6 @@
 //! The parts of an image's name.
 
-use playbook_protocol::{Digest, Failure};
+use playbook_protocol::{Digest, Failure, Fault};
 
 pub const DOCKER_HUB: &str = "docker.io";
 
@@ -38,6 +38,17 @@ impl<'a> ImageName<'a> {
     pub fn unpinned(image: &str, command: &str) -> Failure {
         Failure::invalid(format!("the image {image} is not pinned, and --locked is given"))
             .hint(format!("to pin it, run `{command}`"))
+    }
+
+    /// The error for an `image` that a policy allows by its tag, while the lock file has `pinned`.
+    pub fn tag_differs_from_pin(image: &str, pinned: &str) -> Failure {
+        let message = format!(
+            "the operator's policy allows {image} only by its tag, which is not the pinned image"
+        );
+        let fix = format!(
+            "run `playbook lock` with --update={image}, or ask the operator to list the digest"
+        );
+        Failure::new(Fault::Refused, message).hint(format!("pinned: {pinned}")).hint(fix)
     }
 
     /// The repository within its registry, as in `library/ubuntu`.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{EnvironmentAccess, ImagePin, Resources};
+use crate::{ContainerEngine, Digest, EnvironmentAccess, ImagePin, Resources};
 
 /// A container as the playbook asks for it. The agent on the machine that starts the container
 /// resolves its paths, user and variables.
@@ -15,6 +15,10 @@ use crate::{EnvironmentAccess, ImagePin, Resources};
 pub struct Container {
     pub image: String,
     pub pin: Option<ImagePin>,
+    /// `None` leaves the choice to the machine that starts the container.
+    pub engine: Option<ContainerEngine>,
+    /// The id of the image, if the machine that has queued the job has stored it for the nodes.
+    pub prepared_image: Option<Digest>,
     pub pull: Pull,
     pub platform: Option<String>,
     /// The engine's address. `None` selects the default engine.

@@ -8,6 +8,7 @@ mod blob;
 mod container;
 mod context;
 mod delivery;
+mod engine;
 mod environment;
 mod event;
 mod failure;
@@ -40,6 +41,7 @@ pub use delivery::{
     Build, BuildSource, ContainerCommit, Delivery, Deploy, DeployMember, DeployOptions,
     DeployState, Login, OneOff, Push, Removal, Tag,
 };
+pub use engine::{ContainerEngine, ImageFile};
 pub use environment::{
     Activation, CondaFile, EnvironmentAccess, EnvironmentRequest, Goal, LocalPackage,
     MadeEnvironment, Pin, Project, Recipe, Tool,

@@ -230,7 +230,8 @@ impl<'a> RunDisplay<'a> {
                 task.machine().map(|machine| format!(" (on {machine})")).unwrap_or_default();
             tracing::info!("Step {}: {}{}{machine}", task.step, task.label, task.suffix());
             if let Some(image) = &task.image {
-                tracing::info!("Entering Docker: {image}");
+                let engine = if task.is_under_apptainer { "Apptainer" } else { "Docker" };
+                tracing::info!("Entering {engine}: {image}");
             }
         }
         let mut running = self.running.borrow_mut();

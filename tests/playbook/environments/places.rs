@@ -1,6 +1,7 @@
 //! Environments over SSH, in containers and on clusters.
 
 use super::{MAKING, uv_project};
+use crate::support::apptainer::{Apptainer, NOBODY};
 use crate::support::docker::{Image, PYTHON, engine};
 use crate::support::packages::tools;
 use crate::support::remote::{RemoteMachine, SlurmCluster};
@@ -147,4 +148,54 @@ fn an_environment_is_made_before_a_launcher_submits_its_job() {
     forbid_uv_in_jobs(&project, "JOB_ID");
     project.env("PLAYBOOK_PULSE", "500ms").ok().out("2.0\nalpha 2.0\n");
     assert_eq!(scheduler.calls("qsub").len(), 2);
+}
+
+/// Lets a project that has its tools in `../bin` run its containers under Apptainer.
+fn under_apptainer(apptainer: &Apptainer, project: Project) -> Project {
+    let tools = project.path("../bin").canonicalize().unwrap();
+    let path = format!("{}:{}:/usr/bin:/bin", tools.display(), apptainer.path("program/bin"));
+    apptainer.configure(project).env("PATH", path)
+}
+
+#[test]
+fn an_environment_is_made_once_under_apptainer_and_a_step_cannot_change_it() {
+    let apptainer = need!(Apptainer::get());
+    let docker = format!("docker: {}", apptainer.path("python"));
+    let project = under_apptainer(&apptainer, need!(uv_project(&format!("{docker}\n{STEPS}"))));
+    project.write("r.txt", "alpha<2");
+    project.write("policy.yml", "host_steps: false");
+    project.run("p.yml --policy policy.yml").code(0).out("1.0\nalpha 1.0\n").err_has(&[MAKING]);
+    project.run("p.yml --offline").code(0).out("alpha 1.0\n").err_lacks(MAKING);
+    assert!(!project.has("../cache/playbook/environments-1") && !project.has("../cache/uv"));
+
+    let step = "{python: {requirements: r.txt}, run: 'alpha; ! touch $VIRTUAL_ENV/a'}";
+    project.write("p.yml", format!("{docker}\nsteps: [{step}]"));
+    project.ok().out("alpha 1.0\n").err_has(&["Read-only"]);
+    assert_eq!(Apptainer::clean(&project, "--environments"), "Removed 1 folder of environments\n");
+    project.ok().err_has(&[MAKING]);
+}
+
+#[test]
+fn an_ordinary_user_gets_an_environment_under_apptainer() {
+    let apptainer = need!(Apptainer::get());
+    let project = need!(uv_project(&format!("docker: {}\n{STEPS}", apptainer.path("python"))));
+    project.write("r.txt", "alpha");
+    // The user cannot reach the checkout's uv.
+    project.shell(&format!(
+        "rm ../bin/uv; mkdir ../lib; cd '{}'; cp bin/uv $OLDPWD/../bin; cp lib/libzstd.so.1 lib/libgcc_s.so.1 $OLDPWD/../lib",
+        need!(tools()).display()
+    ));
+    under_apptainer(&apptainer, project).as_user(NOBODY).ok().out("2.0\nalpha 2.0\n");
+}
+
+#[test]
+fn under_apptainer_the_login_node_makes_the_environment() {
+    let apptainer = need!(Apptainer::get());
+    let cluster = need!(SlurmCluster::start(None));
+    let playbook = format!("slurm: {{cpus: 1}}\ndocker: {}\n{STEPS}", apptainer.path("python"));
+    let project = cluster.configure(under_apptainer(&apptainer, need!(uv_project(&playbook))));
+    project.write("r.txt", "alpha");
+    let finished = project.ok().out("2.0\nalpha 2.0\n");
+    assert!(finished.err.rfind(MAKING).unwrap() < finished.err.find("Job ").unwrap());
+    assert_eq!(cluster.jobs("all").len(), 2);
 }

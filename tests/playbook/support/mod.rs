@@ -1,5 +1,6 @@
 //! Fixtures and assertions that the tests share.
 
+pub mod apptainer;
 pub mod browser;
 pub mod docker;
 pub mod docker_project;
@@ -108,4 +109,15 @@ pub fn free_port() -> u16 {
 pub fn is_alive(pid: &str) -> bool {
     let stat = std::fs::read_to_string(format!("/proc/{}/stat", pid.trim()));
     stat.is_ok_and(|stat| !stat.contains(") Z "))
+}
+
+/// Returns a `sleep` command that outlasts any test, and that no other test has.
+pub fn long_sleep() -> String {
+    format!("sleep {}", fastrand::u32(1_000_000_000..2_000_000_000))
+}
+
+/// Counts the live processes of this machine whose whole command line is `line`.
+pub fn count_processes(line: &str) -> usize {
+    let all = output(Command::new("ps").args(["-e", "-ww", "-o", "args="]));
+    all.lines().filter(|other| other.trim_end() == line).count()
 }

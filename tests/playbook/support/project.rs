@@ -60,12 +60,18 @@ impl Project {
 
     /// Runs all later commands as an unprivileged user who has no account in any image.
     #[allow(clippy::wrong_self_convention)]
-    pub fn as_stranger(mut self) -> Self {
+    pub fn as_stranger(self) -> Self {
+        self.as_user(4321)
+    }
+
+    /// Runs all later commands as the user `uid`, if the tests run as root.
+    #[allow(clippy::wrong_self_convention)]
+    pub fn as_user(mut self, uid: u32) -> Self {
         if nix::unistd::geteuid().is_root() {
             // The checkout may be in a folder that only root can enter.
-            self.shell("cp $PLAYBOOK ../playbook; chown -R 4321:4321 ..");
-            let engine = fs::metadata("/var/run/docker.sock").map_or(4321, |socket| socket.gid());
-            self.prefix = format!("setpriv --reuid 4321 --regid 4321 --groups {engine}")
+            self.shell(&format!("cp $PLAYBOOK ../playbook; chown -R {uid}:{uid} .."));
+            let engine = fs::metadata("/var/run/docker.sock").map_or(uid, |socket| socket.gid());
+            self.prefix = format!("setpriv --reuid {uid} --regid {uid} --groups {engine}")
                 .split(' ')
                 .map(Into::into)
                 .collect();
@@ -120,6 +126,7 @@ impl Project {
             "GITHUB_STEP_SUMMARY",
             "GITHUB_WORKSPACE",
             "GITLAB_CI",
+            "PLAYBOOK_ENGINE",
         ] {
             command.env_remove(name);
         }

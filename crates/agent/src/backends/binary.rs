@@ -9,7 +9,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use playbook_protocol::{Digest, Failure};
+use playbook_protocol::{Digest, Failure, Mount};
 use playbook_system::folders;
 use playbook_system::folders::utf8;
 use playbook_system::process::current::loaded_libraries;
@@ -17,6 +17,7 @@ use playbook_system::run_context::RunContext;
 use sha2::{Digest as _, Sha256};
 
 use crate::AGENT_COMMAND;
+use crate::container::mounts::bind;
 
 /// The binary's folder in a container. Nothing else goes there, since the folder may be a read-only
 /// volume, which can hold no other mount.
@@ -132,6 +133,14 @@ impl Binary {
                 )))
             }
         }
+    }
+
+    /// The mounts that put the binary into a container on this machine.
+    pub fn mounts(&self) -> Result<Vec<Mount>, Failure> {
+        self.files
+            .iter()
+            .map(|(file, name)| bind(file, &format!("{FOLDER}/{name}"), false))
+            .collect()
     }
 
     pub fn digest(&self) -> io::Result<String> {

@@ -1,5 +1,6 @@
 //! The back ends that take a job one hop further, to another agent.
 
+pub mod apptainer;
 pub mod binary;
 pub mod launcher;
 mod node;
@@ -11,7 +12,7 @@ pub mod ssh;
 pub mod transport;
 
 use futures_util::future::BoxFuture;
-use playbook_protocol::{Action, Failure, Hop, HopKind, Job, Outcome};
+use playbook_protocol::{Action, Failure, Hop, HopKind, Job, Outcome, Value};
 use playbook_system::channel::JobLink;
 use playbook_system::run_context::RunContext;
 
@@ -35,6 +36,16 @@ pub trait Backend: Send + Sync {
     /// Performs an action that this back end owns, for a job with no hop left.
     fn perform<'a>(&'a self, _action: &'a Action, _link: &'a JobLink) -> BoxFuture<'a, Outcome> {
         Box::pin(async { Err(own_bug()) })
+    }
+
+    /// Called on the machine that is about to put `job` into a scheduler's queue, if the job's last
+    /// hop is of this back end's kind. Returns the job's result if the job needs no node after all.
+    fn before_queue<'a>(
+        &'a self,
+        _job: &'a mut Job,
+        _link: &'a JobLink,
+    ) -> BoxFuture<'a, Result<Option<Value>, Failure>> {
+        Box::pin(async { Ok(None) })
     }
 
     /// Called before a job that runs on this machine or through another back end. The job still

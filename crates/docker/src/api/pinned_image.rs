@@ -1,5 +1,6 @@
 //! Makes available the very image that the lock file pins.
 
+use playbook_net::image_name::ImageName;
 use playbook_protocol::{Cause, Container, Digest, Failure, Fault, ImagePin, Level, Pull};
 use playbook_system::channel::JobLink;
 
@@ -75,14 +76,7 @@ impl Engine {
                 return Ok(pinned);
             }
         }
-        let message = format!(
-            "the operator's policy allows {name} only by its tag, which is not the pinned image"
-        );
-        Err(Failure::new(Fault::Refused, message).hint(format!("pinned: {reference}")).hint(
-            format!(
-                "run `playbook lock` with --update={name}, or ask the operator to list the digest"
-            ),
-        ))
+        Err(ImageName::tag_differs_from_pin(name, reference))
     }
 }
 

@@ -7,7 +7,6 @@ use playbook_protocol::{Failure, Level, Mount, MountKind};
 use playbook_system::channel::JobLink;
 
 use super::host::DockerHost;
-use super::mounts::bind;
 use crate::api::{ContainerSpec, Image, Resources, add_file};
 
 /// Returns the binary to run in `image`, or `None` if `own` suits the image's architecture. `given`
@@ -33,11 +32,7 @@ pub async fn mounts(
     link: &JobLink,
 ) -> Result<Vec<Mount>, Failure> {
     if host.shares_files {
-        return binary
-            .files
-            .iter()
-            .map(|(file, name)| bind(file, &format!("{FOLDER}/{name}"), false))
-            .collect();
+        return binary.mounts();
     }
     let mut shipped = host.shipped.lock().await;
     let (resources, volumes) = match &mut *shipped {

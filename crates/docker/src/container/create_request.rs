@@ -3,12 +3,12 @@
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 
+use playbook_agent::container::accounts::FILES;
+use playbook_agent::container::mounts::bind;
 use playbook_protocol::{Failure, Level};
 use playbook_system::channel::JobLink;
 use tempfile::TempPath;
 
-use super::accounts::FILES;
-use super::mounts::bind;
 use crate::api::{ContainerHandle, ContainerSpec, Resources};
 
 /// Everything that determines a new container. Equal requests give interchangeable containers.

@@ -3,19 +3,23 @@
 
 use std::collections::HashMap;
 use std::path::Path;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
+use futures_util::future::BoxFuture;
+use playbook_agent::container::environments::{EnvironmentEngine, TARGET};
 use playbook_format::paths::resolve;
-use playbook_protocol::{Container, Digest, EnvironmentAccess, Failure, Mount, MountKind};
+use playbook_protocol::{
+    Container, Digest, EnvironmentAccess, Failure, Job, Mount, MountKind, Outcome,
+};
+use playbook_system::channel::JobLink;
 use playbook_system::lock::MachineLock;
 use playbook_system::machine;
 use playbook_system::run_context::RunContext;
 use playbook_system::sync::lock;
 
-use crate::api::{Engine, Image};
-
-/// Where a container has its volume.
-pub const TARGET: &str = "/.playbook/environments";
+use super::host::DockerHost;
+use super::session::ContainerSession;
+use crate::api::{Engine, Image, WantedImage};
 
 /// A name is this start, with the version of the layout, and then `CALLER-FOLDER-USER-IMAGE`.
 const START: &str = "playbook-env1";
@@ -23,6 +27,36 @@ const START: &str = "playbook-env1";
 /// The locks that keep `playbook clean` from removing a volume between two containers of a run.
 #[derive(Default)]
 pub struct VolumesInUse(Mutex<HashMap<String, Option<MachineLock>>>);
+
+/// An engine as the place where environments are made.
+pub struct OnDocker<'a>(pub &'a Arc<DockerHost>);
+
+impl EnvironmentEngine for OnDocker<'_> {
+    fn image_id<'a>(
+        &'a self,
+        container: &'a Container,
+        link: &'a JobLink,
+    ) -> BoxFuture<'a, Result<String, Failure>> {
+        Box::pin(async move {
+            Ok(self.0.engine.pinned_image(WantedImage::of(container), link).await?.id)
+        })
+    }
+
+    fn run_alone<'a>(
+        &'a self,
+        container: &'a Container,
+        job: Job,
+        link: &'a JobLink,
+    ) -> BoxFuture<'a, Outcome> {
+        Box::pin(async move {
+            let session = Box::pin(ContainerSession::open(self.0, container, None, link)).await?;
+            let outcome = session.run(job, link).await;
+            session.stop_agent(false, link).await;
+            session.close(link).await;
+            outcome
+        })
+    }
+}
 
 fn short_digest(text: &str) -> String {
     format!("{:.8}", Digest::of(text.as_bytes()).to_string())

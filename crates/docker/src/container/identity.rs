@@ -2,6 +2,8 @@
 
 use nix::unistd;
 use nix::unistd::{Gid, Group};
+use playbook_agent::container::accounts::Ids;
+use playbook_agent::container::usual_home;
 use playbook_protocol::{Failure, User};
 
 use crate::api::{Capabilities, Engine};
@@ -12,15 +14,6 @@ pub struct Caller {
     pub home: String,
     /// The ids that a container must run with, so that its files belong to the caller.
     pub ids: Ids,
-}
-
-/// A user's name, uid and groups.
-#[derive(Clone, serde::Serialize, serde::Deserialize)]
-pub struct Ids {
-    pub name: String,
-    pub uid: u32,
-    /// Each gid with its name. The primary group comes first.
-    pub groups: Vec<(u32, String)>,
 }
 
 /// A container's `user`, resolved.
@@ -39,7 +32,7 @@ impl Caller {
         let name = engine.run.user();
         let uid = unistd::geteuid();
         let gid = unistd::getegid();
-        let home = format!("/home/{name}");
+        let home = usual_home(&engine.run);
         if !uid.is_root() && engine.is_rootless().await? {
             return Ok(Self { home, ids: Ids::numbered(0, 0) });
         }
@@ -88,16 +81,5 @@ impl Caller {
                 }
             }
         }
-    }
-}
-
-impl Ids {
-    fn numbered(uid: u32, gid: u32) -> Self {
-        let name = |kind: &str, id| if id == 0 { "root".into() } else { format!("{kind}{id}") };
-        Self { name: name("user", uid), uid, groups: vec![(gid, name("group", gid))] }
-    }
-
-    pub fn gid(&self) -> u32 {
-        self.groups.first().map_or(0, |group| group.0)
     }
 }

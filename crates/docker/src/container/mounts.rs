@@ -1,252 +1,67 @@
-//! Resolves which of the host's files a container sees, and at which paths.
+//! Lists the mounts of a container, among them those that only Docker has.
 
 use std::collections::HashMap;
-use std::io::ErrorKind;
-use std::path::{Path, PathBuf};
 
-use playbook_format::paths::{locate, resolve};
-use playbook_protocol::{
-    Container, Device, Failure, Fault, Mount, MountKind, Volume, VolumeSource, Workspace,
-};
-use playbook_system::folders::utf8;
+use playbook_agent::container::OWN_FOLDER;
+use playbook_agent::container::mounts::Mounts;
+use playbook_protocol::{Container, Device, Failure, Mount, MountKind, VolumeSource};
 
+use super::caches;
 use super::host::DockerHost;
-use super::{OWN_FOLDER, caches};
 
-/// The mounts that a container asks for, before the volume policies have reviewed them.
-#[derive(Default)]
-pub struct Mounts {
-    pub list: Vec<Mount>,
-    /// The sources that are paths on a remote engine's machine, which playbook cannot inspect.
-    pub unresolved: Vec<String>,
-    pub path_map: PathMap,
-}
-
-/// Maps the host's workspace and folders of code to their paths in the container.
-#[derive(Default)]
-pub struct PathMap {
-    /// The folder of this machine that relative paths start from, with symlinks resolved.
-    pub base: PathBuf,
-    /// Where the workspace is in the container, if it has one.
-    pub workspace: Option<String>,
-    /// Folders of this machine that hold code, and where the container has them.
-    code: Vec<(PathBuf, PathBuf)>,
-}
-
-impl Mounts {
-    /// `services` has the ids of the step's services, by their names.
-    pub async fn resolve(
-        container: &Container,
-        host: &DockerHost,
-        sockets: Vec<Mount>,
-        services: &HashMap<String, String>,
-    ) -> Result<Self, Failure> {
-        let mut mounts = Self { list: sockets, ..Self::default() };
-        let base = resolve(&container.folder);
-        mounts.path_map.base.clone_from(&base);
-        for volume in &container.volumes {
-            if !(volume.is_optional && is_missing(volume, &base, host).await) {
-                mounts.add_volume(volume, host)?;
-            }
-        }
-        if let Some(workspace) = &container.workspace {
-            mounts.add_workspace(workspace, &base, &host.caller.home)?;
-        }
-        for cache in &container.caches {
-            if mounts.list.iter().any(|other| other.target == cache.target) {
-                return Err(Failure::invalid(format!(
-                    "something else is mounted at {}, where a cache is",
-                    cache.target
-                ))
-                .hint("choose another place"));
-            }
-            mounts.list.push(caches::mount(cache));
-        }
-        mounts.add_code(&container.code)?;
-        for device in &container.devices {
-            if let Device::Path { source, target, access } = device {
-                let device = Mount {
-                    kind: MountKind::Device,
-                    options: vec![access.clone()],
-                    ..Mount::bind(source, target, access.contains('w'))
-                };
-                mounts.add_engine_mount(device, host)?;
-            }
-        }
-        // One by one, and not by the engine's own `VolumesFrom`, so that the policies see each.
-        for (name, writable) in &container.volumes_from {
-            for mut mount in host.engine.mounts_of(services.get(name).unwrap_or(name)).await? {
-                mount.writable &= writable;
-                if !mount.target.starts_with(OWN_FOLDER)
-                    && mounts.list.iter().all(|own| own.target != mount.target)
-                {
-                    mounts.add_engine_mount(mount, host)?;
-                }
-            }
-        }
-        Ok(mounts)
-    }
-
-    fn add_volume(&mut self, volume: &Volume, host: &DockerHost) -> Result<(), Failure> {
-        let mount = |source: &str| Mount {
-            options: volume.options.clone(),
-            ..Mount::bind(source, &volume.target, volume.writable)
-        };
-        match &volume.source {
-            VolumeSource::Named(name) => {
-                self.list.push(Mount { kind: MountKind::Volume, ..mount(name) });
-            }
+/// `services` has the ids of the step's services, by their names.
+pub async fn resolve(
+    container: &Container,
+    host: &DockerHost,
+    sockets: Vec<Mount>,
+    services: &HashMap<String, String>,
+) -> Result<Mounts, Failure> {
+    let mut mounts = Mounts::new(container, sockets);
+    for volume in &container.volumes {
+        let is_left_out = match &volume.source {
             VolumeSource::Path(path) if path.starts_with('/') && !host.shares_files => {
-                let mut mount = mount(path);
-                if volume.writable && mount.options.is_empty() && !path.contains(':') {
-                    // The default, but with any option the engine creates a source that is missing.
-                    mount.options.push("rprivate".into());
-                }
-                self.add_engine_mount(mount, host)?;
+                volume.is_optional && host.engine.lacks_path(path).await
             }
-            VolumeSource::Path(path) => {
-                self.list.push(mount(utf8(&source(path, &self.path_map.base, volume.writable)?)?));
-            }
+            _ => mounts.leaves_out(volume),
+        };
+        if !is_left_out {
+            mounts.add_volume(volume, host.shares_files)?;
         }
-        Ok(())
     }
-
-    /// Adds a mount whose source is on the engine's machine, which may be remote.
-    fn add_engine_mount(&mut self, mut mount: Mount, host: &DockerHost) -> Result<(), Failure> {
-        match mount.kind {
-            MountKind::Volume => {}
-            _ if host.shares_files => {
-                mount.source = utf8(&resolve(Path::new(&mount.source)))?.into();
-            }
-            _ => self.unresolved.push(mount.source.clone()),
-        }
-        self.list.push(mount);
-        Ok(())
+    if let Some(workspace) = &container.workspace {
+        mounts.add_workspace(workspace, &host.caller.home)?;
     }
-
-    fn add_code(&mut self, folders: &[PathBuf]) -> Result<(), Failure> {
-        // Sorting puts a folder before its subfolders, which then need no mount of their own.
-        let mut folders: Vec<_> = folders.iter().filter(|folder| folder.exists()).collect();
-        folders.sort();
-        for folder in folders {
-            if !self.path_map.code.iter().any(|(outer, _)| folder.starts_with(outer)) {
-                let target = format!("{OWN_FOLDER}/code{}", utf8(folder)?);
-                self.list.push(bind(folder, &target, false)?);
-                self.path_map.code.push((folder.clone(), target.into()));
-            }
-        }
-        Ok(())
-    }
-
-    fn add_workspace(
-        &mut self,
-        workspace: &Workspace,
-        base: &Path,
-        home: &str,
-    ) -> Result<(), Failure> {
-        let at = workspace.at.clone().unwrap_or_else(|| format!("{home}/current-ro"));
-        if self.list.iter().any(|volume| volume.target == at) {
+    for cache in &container.caches {
+        if mounts.list.iter().any(|other| other.target == cache.target) {
             return Err(Failure::invalid(format!(
-                "a volume is mounted at {at}, where the workspace is"
+                "something else is mounted at {}, where a cache is",
+                cache.target
             ))
-            .hint("choose another target, or set `workspace` to `rw` or `none`"));
+            .hint("choose another place"));
         }
-        self.list.push(bind(base, &at, workspace.writable)?);
-        for folder in &workspace.writable_folders {
-            let source = source(folder, base, true)?;
-            let Ok(inside) = source.strip_prefix(base) else {
-                return Err(Failure::invalid(format!(
-                    "the `writable` folder {folder} is a link out of the workspace"
-                ))
-                .hint("mount it under `volumes` instead"));
+        mounts.list.push(caches::mount(cache));
+    }
+    mounts.add_code(&container.code)?;
+    for device in &container.devices {
+        if let Device::Path { source, target, access } = device {
+            let device = Mount {
+                kind: MountKind::Device,
+                options: vec![access.clone()],
+                ..Mount::bind(source, target, access.contains('w'))
             };
-            let target: PathBuf = Path::new(&at).join(inside).components().collect();
-            let mount = bind(&source, utf8(&target)?, true)?;
-            self.list.retain(|other| other.target != mount.target);
-            self.list.push(mount);
+            mounts.add_engine_mount(device, host.shares_files)?;
         }
-        self.path_map.code.push((base.to_owned(), at.clone().into()));
-        self.path_map.workspace = Some(at);
-        Ok(())
     }
-}
-
-impl PathMap {
-    /// Whether `mount` exposes files that the playbook has not named: the mount is the workspace, a
-    /// folder of code, or a folder around `base`.
-    pub fn is_implicit(&self, mount: &Mount) -> bool {
-        let has_its_place = |(source, target): &(PathBuf, PathBuf)| {
-            Path::new(&mount.source)
-                .strip_prefix(source)
-                .is_ok_and(|rest| target.join(rest) == Path::new(&mount.target))
-        };
-        mount.kind == MountKind::Bind
-            && Path::new(&mount.source).is_dir()
-            && (self.base.starts_with(&mount.source) || self.code.iter().any(has_its_place))
-    }
-
-    /// Returns the container's path for a file of code. Any other path is taken to be the image's
-    /// own.
-    pub fn inside(&self, path: &Path) -> PathBuf {
-        let moved = |(source, target): &(PathBuf, PathBuf)| {
-            Some(target.join(path.strip_prefix(source).ok()?))
-        };
-        self.code
-            .iter()
-            .find_map(moved)
-            .map_or_else(|| path.to_owned(), |path| path.components().collect())
-    }
-}
-
-async fn is_missing(volume: &Volume, base: &Path, host: &DockerHost) -> bool {
-    match &volume.source {
-        VolumeSource::Path(path) if path.starts_with('/') && !host.shares_files => {
-            host.engine.lacks_path(path).await
+    // One by one, and not by the engine's own `VolumesFrom`, so that the policies see each.
+    for (name, writable) in &container.volumes_from {
+        for mut mount in host.engine.mounts_of(services.get(name).unwrap_or(name)).await? {
+            mount.writable &= writable;
+            if !mount.target.starts_with(OWN_FOLDER)
+                && mounts.list.iter().all(|own| own.target != mount.target)
+            {
+                mounts.add_engine_mount(mount, host.shares_files)?;
+            }
         }
-        VolumeSource::Path(path) => !locate(base, path).exists(),
-        VolumeSource::Named(_) => false,
     }
-}
-
-fn source(written: &str, base: &Path, may_be_missing: bool) -> Result<PathBuf, Failure> {
-    let path = locate(base, written);
-    match path.metadata() {
-        Err(error) if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
-            Err(Failure::system(format!(
-                "cannot reach the volume source {}: {error}",
-                path.display()
-            )))
-        }
-        Err(_) if !may_be_missing => Err(Failure::invalid(format!(
-            "the volume source {written} does not exist (looked for {})",
-            path.display()
-        ))
-        .hint("create it first, or add `:rw` to have it created")),
-        _ => Ok(path),
-    }
-}
-
-/// Validates the source of a mount that the policies have allowed, and creates it if it is missing.
-pub fn prepare_source(mount: &Mount) -> Result<(), Failure> {
-    let source = Path::new(&mount.source);
-    if mount.source.contains(':') && !mount.options.is_empty() {
-        return Err(Failure::invalid(format!(
-            "Docker takes no mount options for {}",
-            mount.source
-        ))
-        .hint("its path holds a colon: rename it, or keep only `ro` or `rw`"));
-    }
-    if resolve(source) != source {
-        let message = format!("{} became a link after its mount was reviewed", mount.source);
-        return Err(Failure::new(Fault::Refused, message));
-    }
-    // The engine would create a missing source too, but with root as its owner.
-    if !source.exists() {
-        fs_err::create_dir_all(source)?;
-    }
-    Ok(())
-}
-
-pub fn bind(source: &Path, target: &str, writable: bool) -> Result<Mount, Failure> {
-    Ok(Mount::bind(utf8(source)?, target, writable))
+    Ok(mounts)
 }

@@ -9,13 +9,14 @@ use nix::unistd::geteuid;
 use playbook_agent::AGENT_COMMAND;
 use playbook_agent::actions::find_foreign_files;
 use playbook_agent::backends::peer::{Peer, PeerLocation};
+use playbook_agent::container::OWN_FOLDER;
+use playbook_agent::container::startup::AgentStartup;
 use playbook_protocol::{AgentRequest, ChownRequest, Failure, Job, Level, Mount, MountKind, Query};
 use playbook_system::channel::{Connection, JobLink};
 use playbook_system::sync::blocking;
 
 use super::host::DockerHost;
 use super::transfer::Owner;
-use super::{AgentStartup, OWN_FOLDER};
 use crate::api::{Capabilities, ContainerSpec, Image, Program, Resources};
 
 /// The caller's folders that a container can write to as another user.

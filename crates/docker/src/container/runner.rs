@@ -5,6 +5,7 @@ use std::collections::hash_map::{Entry, HashMap};
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use playbook_agent::container::environments::Environments;
 use playbook_protocol::{
     Action, Commit, Container, Failure, Job, JobEvent, Level, Outcome, Query, Value,
 };
@@ -13,7 +14,7 @@ use tokio::sync::{Mutex, OnceCell};
 use tokio::task::JoinSet;
 
 use super::built_images::BuiltImages;
-use super::environments::Environments;
+use super::environment_volumes::OnDocker;
 use super::host::DockerHost;
 use super::network::lacks_host_network;
 use super::precreated::{PrecreatedContainer, Precreation};
@@ -95,7 +96,7 @@ impl Containers {
         if let Action::Query(Query::Environment(request)) = &job.action {
             link.emit(JobEvent::Started);
             return Box::pin(self.environments.answer(
-                &host,
+                &OnDocker(&host),
                 container,
                 request,
                 &job.process,
@@ -103,7 +104,7 @@ impl Containers {
             ))
             .await;
         }
-        Box::pin(self.environments.provide(&host, container, &mut job, link)).await?;
+        Box::pin(self.environments.provide(&OnDocker(&host), container, &mut job, link)).await?;
         if container.reuse {
             return self.run_in_reused(&host, container, job, link).await;
         }

@@ -5,6 +5,9 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use playbook_agent::backends::peer::{Peer, PeerLocation};
+use playbook_agent::container::ENTRYPOINT_HINT;
+use playbook_agent::container::job_adapter::JobAdapter;
+use playbook_agent::container::key_agent::KeyAgent;
 use playbook_protocol::{
     Action, AgentRequest, Commit, Container, Failure, Job, JobEvent, Level, Outcome, Query, Value,
 };
@@ -13,11 +16,9 @@ use playbook_system::gpu::{Gpu, GpuReservation, Visibility};
 
 use super::built_images::BuiltImages;
 use super::caches::Caches;
-use super::create::{ContainerBuilder, ContainerResources};
+use super::create::{ContainerBuilder, ContainerResources, Origin, StepContainer};
 use super::engine_socket;
 use super::host::DockerHost;
-use super::job_adapter::JobAdapter;
-use super::key_agent::KeyAgent;
 use super::network::Networking;
 use super::ownership::Ownership;
 use super::precreated::Precreation;
@@ -41,6 +42,7 @@ struct Started {
     container: ContainerHandle,
     peer: Peer,
     adapter: JobAdapter,
+    origin: Origin,
     services: Services,
     uploads: tokio::sync::Mutex<Uploads>,
     caches: Caches,
@@ -91,8 +93,9 @@ impl ContainerSession {
     }
 
     pub async fn run(&self, mut job: Job, link: &JobLink) -> Outcome {
-        let Started { container, peer, adapter, services, uploads, gpus, reservation, .. } =
-            &self.started;
+        let Started {
+            container, peer, adapter, origin, services, uploads, gpus, reservation, ..
+        } = &self.started;
         let first = reservation.lock().unwrap_or_else(PoisonError::into_inner).take();
         let mut reservation = if let Some(reservation) = first {
             reservation
@@ -106,7 +109,7 @@ impl ContainerSession {
         }
         if job.keep.commit.is_some() {
             let query =
-                Box::new(Job::query(Query::ResolvePaths { paths: adapter.traces.paths.clone() }));
+                Box::new(Job::query(Query::ResolvePaths { paths: origin.traces.paths.clone() }));
             if let Some(Ok(Value::List(paths))) =
                 peer.request(|id| AgentRequest::Start(id, query), link).await
             {
@@ -116,7 +119,7 @@ impl ContainerSession {
             }
         }
         adapter.adapt(&mut job, link.run())?;
-        link.emit(JobEvent::Images(adapter.images.clone()));
+        link.emit(JobEvent::Images(origin.images.clone()));
         job.process.has_reserved_gpus = !gpus.is_empty();
 
         let answer = tokio::select! {
@@ -183,24 +186,24 @@ impl ContainerSession {
         built_images: &BuiltImages,
         link: &JobLink,
     ) -> Result<(), Failure> {
-        let Started { container, adapter, caches, .. } = &self.started;
+        let Started { container, origin, caches, .. } = &self.started;
         link.emit(JobEvent::Ended);
         // A step that was stopped may report success, and have done half of its work.
         link.unless_signalled(async { Ok(()) }).await?;
         caches.save(link).await;
         let Some(commit) = commit else { return Ok(()) };
         link.log(Level::Info, format!("Saving the container as {}", commit.image));
-        let mut ours = adapter.traces.clone();
+        let mut ours = origin.traces.clone();
         ours.paths.extend(self.mount_points.get().into_iter().flatten().cloned());
         let id = match changes {
             Some(changes) => {
-                self.host.engine.add_layer(&adapter.image, changes, commit, ours).await?
+                self.host.engine.add_layer(&origin.image, changes, commit, ours).await?
             }
-            None => container.commit(&adapter.image, commit, ours, link).await?,
+            None => container.commit(&origin.image, commit, ours, link).await?,
         };
         link.unless_signalled(self.host.engine.tag(&id, &commit.image)).await?;
         built_images.record(&commit.image, &self.host.engine, &id);
-        link.emit(JobEvent::Images(adapter.images.clone() + &id));
+        link.emit(JobEvent::Images(origin.images.clone() + &id));
         Ok(())
     }
 
@@ -263,7 +266,8 @@ impl Started {
         for service in &container.services {
             services.add(service, builder.service(service).await?, networking.address(service));
         }
-        let (created, adapter) = Box::pin(builder.step(container, precreation)).await?;
+        let StepContainer { handle: created, adapter, origin } =
+            Box::pin(builder.step(container, precreation)).await?;
         let ContainerResources {
             uploads,
             caches,
@@ -281,10 +285,7 @@ impl Started {
             )
             .await;
             return Err(if container.keep_entrypoint {
-                failure.hint(
-                    "the image's entrypoint must run its arguments, \
-                    as `exec \"$@\"` does; else remove `entrypoint: image`",
-                )
+                failure.hint(ENTRYPOINT_HINT)
             } else {
                 failure
             });
@@ -301,6 +302,7 @@ impl Started {
             container: created,
             peer,
             adapter,
+            origin,
             services,
             uploads: uploads.into(),
             caches,

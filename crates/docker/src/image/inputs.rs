@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use playbook_agent::container::sockets::ssh_agent_socket;
 use playbook_format::paths::{locate, resolve};
 use playbook_format::pattern::{Ignore, Search};
 use playbook_net::dockerfile::Dockerfile;
@@ -14,7 +15,6 @@ use playbook_system::sync::blocking;
 
 use super::bases;
 use crate::api::{BuildContext, BuildPayload};
-use crate::container::ssh_agent_socket;
 
 /// Everything that a build reads and writes, after the policies' review.
 pub struct BuildInputs {

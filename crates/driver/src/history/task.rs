@@ -29,6 +29,8 @@ pub struct TaskHead {
     pub(super) position: Position,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub image: Option<String>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_under_apptainer: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub host: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -146,6 +148,7 @@ impl TaskHead {
             parameters: Json::of(&parameters.to_value()),
             position: Position::of(&task.span),
             image: task.image.clone(),
+            is_under_apptainer: task.is_under_apptainer,
             host: task.host.clone(),
             launcher: task.launcher.clone(),
             callee: task.callee.clone(),
@@ -167,6 +170,7 @@ impl TaskHead {
             parameters: self.parameters.node().entries().to_vec(),
             span: locate(&self.position),
             image: self.image,
+            is_under_apptainer: self.is_under_apptainer,
             host: self.host,
             queue: match self.launcher {
                 Some(_) => Some(HopKind::Launch),

@@ -12,6 +12,7 @@ use playbook_format::spec::{Grid, MAX_STEPS, OnFailure, SecretSource};
 use playbook_format::yaml::{Entry, Key, Node};
 use playbook_protocol::Failure;
 
+use super::engine::UnpushedImages;
 use super::environments::FoundEnvironments;
 use super::{
     ClaimedOutputs, Fork, Operation, Placement, Plan, ResolvedTask, Role, SecretUse, Step,
@@ -111,6 +112,7 @@ struct CheckState {
     /// The outputs of the steps that are sure to run.
     outputs: ClaimedOutputs,
     environments: FoundEnvironments,
+    unpushed: UnpushedImages,
 }
 
 impl CheckState {
@@ -453,6 +455,7 @@ impl Plan {
                     step.foresee_label(&task, self.run().mask());
                 }
                 self.check_permission(step, &task, problems);
+                problems.ok(state.unpushed.follow(self, step, &task));
                 if self.has_admission(step) && !state.is_admission_broken {
                     // A transformer or an earlier step may still add to the context.
                     let is_partial = !task.is_known

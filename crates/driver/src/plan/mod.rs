@@ -5,6 +5,7 @@ mod built_in;
 mod check;
 mod data_files;
 mod dependencies;
+mod engine;
 mod env_files;
 mod environments;
 mod file_cache;
@@ -275,7 +276,8 @@ impl Plan {
     /// Whether `step` is sure to start a container on this machine's usual engine.
     pub fn uses_usual_engine(&self, step: &Step) -> bool {
         let options = step.options();
-        let is_on_usual = |container: &Container| container.host.is_none();
+        let is_on_usual =
+            |container: &Container| container.host.is_none() && !self.uses_apptainer(container);
         let starts_one = self.container(step, options).is_some_and(is_on_usual)
             || matches!(step.action(), Some("sys_run" | "sys_deploy"));
         let names_another =

@@ -28,8 +28,11 @@ impl Plan {
         let job = resolved.job_without_context(action, self, step);
         let is_undecided = |violation: &Violation| match &violation.subject {
             Subject::Docker { key: "image", item, .. } => item.is_empty(),
+            Subject::Docker { key: "network", item, .. } if item.is_empty() => {
+                docker.and_then(|docker| docker.get("network")).is_some_and(Node::is_template)
+            }
             // Without its value, such a key would be judged by its default.
-            Subject::Docker { service, key: key @ ("impersonate" | "gpus"), .. } => {
+            Subject::Docker { service, key: key @ ("impersonate" | "gpus" | "engine"), .. } => {
                 let keys = docker.map(|docker| keys_of(docker, service.as_deref()));
                 let reserved = resolved.options.node.get("resources").filter(|_| *key == "gpus");
                 keys.is_some_and(|keys| keys.get(key).unwrap_or(keys).is_template())

@@ -96,6 +96,9 @@ impl ResolvedTask {
         {
             container.environments = EnvironmentAccess::Read;
         }
+        if let Some(container) = route.container_mut() {
+            container.engine = plan.engine(container);
+        }
         let containers = options.container().into_iter().flat_map(Container::with_services);
         route.complete(&TaskNeeds {
             name: &step.id().map_or_else(|| format!("playbook-{}", step.number), String::from),

@@ -174,6 +174,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
                 spec::check_container_beyond(hop, &options)?;
             }
         }
+        self.plan.check_engine(self.step, &options)?;
         let launcher = self.plan.launcher(self.step, &options, expander)?;
         let file_variables = match self.files().variables(&options) {
             Err(Unresolved::Unknown) => None,

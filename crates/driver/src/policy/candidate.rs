@@ -4,7 +4,8 @@ use playbook_format::context::json;
 use playbook_format::mask::Mask;
 use playbook_net::dockerfile::Dockerfile;
 use playbook_protocol::{
-    Action, Build, Container, Delivery, Failure, Gpus, Hop, HopKind, ImagePin, Job, Network, User,
+    Action, Build, Container, ContainerEngine, Delivery, Failure, Gpus, Hop, HopKind, ImagePin,
+    Job, Network, User,
 };
 use serde_json::{Map, Value, json};
 
@@ -181,6 +182,7 @@ fn gpus(job: &Job, containers: &[(&Container, &str)]) -> u32 {
 fn describe(container: &Container) -> Value {
     json!({
         "image": container.reference(),
+        "engine": container.engine.unwrap_or(ContainerEngine::Docker).name(),
         "user": match &container.user {
             User::Caller | User::Dynamic => "caller",
             User::Root => "root",

@@ -7,11 +7,11 @@ use playbook_format::pattern::glob_matches;
 use playbook_format::spec::{AllowList, Rules};
 use playbook_net::engine_address::{ssh_login, without_options};
 use playbook_net::image_name::ImageName;
-use playbook_protocol::{Container, DockerOptions, Gpus, ImagePin, Network, Port};
+use playbook_protocol::{Container, DockerOptions, Gpus, ImageFile, ImagePin, Network, Port};
 use playbook_system::run_context::RunContext;
 
 use super::users::NO_NEW_PRIVILEGES;
-use super::{Subject, Violation, hops, users};
+use super::{Subject, Violation, engines, hops, users};
 
 /// Checks Docker settings against the rules of one policy file, and collects the violations.
 pub struct DockerChecker<'a> {
@@ -164,8 +164,8 @@ pub fn violations(rules: &Rules, container: &Container, companions: &[&str]) -> 
 
 fn check(rules: &Rules, container: &Container, checker: &mut DockerChecker) {
     // The patterns have no `..`, so that a new key cannot compile until someone has decided how the
-    // policy treats it. The volume policies review the mounts. The user, the ports and the amounts
-    // have checks of their own.
+    // policy treats it. The volume policies review the mounts. The engine, the user, the ports and the
+    // amounts have checks of their own.
     #[rustfmt::skip]
     let Container {
         image, pin, host, devices, network, gpus, options,
@@ -175,6 +175,7 @@ fn check(rules: &Rules, container: &Container, checker: &mut DockerChecker) {
         caches: _, cache_folder: _, links: _, ssh_keys: _, engine_socket: _, init: _,
         is_unhardened: _, has_reserved_cpus: _, has_implied_memory: _, folder: _,
         environments: _,
+        engine: _, prepared_image: _,
     } = container;
     #[rustfmt::skip]
     let DockerOptions {
@@ -251,6 +252,7 @@ pub fn apply_limits(rules: &Rules, container: &mut Container, run: &RunContext) 
     };
     limit(container);
     container.services.iter_mut().for_each(|service| limit(&mut service.container));
+    engines::confine(rules, container);
     if rules.no_host_network.is_some() && container.network == Network::Usual {
         container.network = Network::Private;
     }
@@ -264,12 +266,13 @@ pub fn apply_limits(rules: &Rules, container: &mut Container, run: &RunContext) 
         }
     }
     // Through the engine's socket, a container could do all that these rules forbid.
-    let lists = [&rules.images, &rules.cap_add, &rules.hosts, &rules.users, &rules.push]
-        .into_iter()
-        .flatten()
-        .map(|list| &list.span)
-        .chain(rules.ports.iter().map(|list| &list.span))
-        .chain(rules.step_limits.iter().map(|limit| &limit.entry.key.span));
+    let lists =
+        [&rules.engines, &rules.images, &rules.cap_add, &rules.hosts, &rules.users, &rules.push]
+            .into_iter()
+            .flatten()
+            .map(|list| &list.span)
+            .chain(rules.ports.iter().map(|list| &list.span))
+            .chain(rules.step_limits.iter().map(|limit| &limit.entry.key.span));
     let bans =
         [&rules.no_privileges, &rules.no_host_network, &rules.no_host_steps].into_iter().flatten();
     let Some(rule) = bans.chain(lists).next() else { return };
@@ -313,6 +316,20 @@ fn engine_matches(glob: &str, address: &str) -> bool {
 /// Whether `glob` matches `image`. The parts are matched separately, so that a `*` in the
 /// registry's name cannot match a folder of another registry.
 fn image_matches(glob: &str, image: &str) -> bool {
+    match (ImageFile::parse(glob), ImageFile::parse(image)) {
+        (None, None) => name_matches(glob, image),
+        // A relative path, or one with `..`, could lead to any file.
+        (Some(pattern), Some(file)) => {
+            let path = file.path();
+            path.starts_with('/')
+                && path.split('/').all(|part| part != "..")
+                && glob_matches(pattern.path(), path)
+        }
+        _ => glob == "*",
+    }
+}
+
+fn name_matches(glob: &str, image: &str) -> bool {
     let pattern = ImageName::parse(glob);
     let image = ImageName::parse(image);
     let has_version = glob.ends_with(pattern.version) && glob != pattern.repository;
@@ -344,6 +361,12 @@ mod tests {
             ("r.example/*", "r.example.test/a", false),
             ("*.example/*", "other.test/r.example/a", false),
             ("team/*", "other.test/team/a", false),
+            ("r.example/*", "r.example/a.sif", false),
+            ("*", "./a.sif", true),
+            ("/opt/*", "/opt/a.sif", true),
+            ("/opt/*", "docker-archive:/opt/a.tar", true),
+            ("/opt/*", "/opt/../tmp/a.sif", false),
+            ("./*", "./a.sif", false),
         ] {
             assert_eq!(image_matches(glob, image), matches, "{glob} {image}");
         }

@@ -3,10 +3,10 @@
 
 use playbook_format::spec::Rules;
 use playbook_net::dockerfile::Dockerfile;
-use playbook_protocol::{BuildSource, Delivery, Network};
+use playbook_protocol::{BuildSource, ContainerEngine, Delivery, Network};
 
 use super::containers::DockerChecker;
-use super::{Violation, containers};
+use super::{Violation, containers, engines};
 
 /// Applies `containers::limit_pin` to the pins of a build or a `sys_tag`.
 pub fn limit_pins(rules: &Rules, delivery: &mut Delivery) {
@@ -25,6 +25,9 @@ pub fn limit_pins(rules: &Rules, delivery: &mut Delivery) {
 
 pub fn violations(rules: &Rules, delivery: &Delivery) -> Vec<Violation> {
     let mut checker = DockerChecker::new(rules);
+    if !matches!(delivery, Delivery::Login(_)) {
+        checker.violations.extend(engines::unlisted(rules, ContainerEngine::Docker));
+    }
     match delivery {
         Delivery::Build(build) => {
             checker.host(build.host.as_deref());

@@ -6,7 +6,7 @@ use playbook_format::pattern::glob_matches;
 use playbook_format::spec::Rules;
 use playbook_protocol::{Hop, Launch, Slurm, Ssh};
 
-use super::{Policy, Subject, Violation, containers};
+use super::{Policy, Subject, Violation, containers, engines};
 
 impl Policy {
     pub(super) fn hop_violations(&self, hop: &Hop) -> Vec<Violation> {
@@ -17,7 +17,10 @@ impl Policy {
             Hop::Docker(container) => self
                 .files
                 .iter()
-                .flat_map(|rules| containers::violations(rules, container, &[]))
+                .flat_map(|rules| {
+                    let of_keys = containers::violations(rules, container, &[]);
+                    engines::violations(rules, container).into_iter().chain(of_keys)
+                })
                 .collect(),
         }
     }

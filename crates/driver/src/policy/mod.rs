@@ -8,6 +8,7 @@ mod candidate;
 mod ceiling;
 mod containers;
 mod delivery;
+mod engines;
 mod files;
 mod gate;
 mod grants;

@@ -52,7 +52,8 @@ pub fn settings(options: &StepOptions, parameters: Option<&Node>, job: &Job, mas
     for key in HOP_KEYS {
         // Work on an engine takes the engine's address from `docker`, though it has no container.
         let counts = route.contains(key.kind)
-            || key.kind == HopKind::Docker && matches!(job.action, Action::Deliver(_));
+            || key.kind == HopKind::Docker
+                && (route.container().is_some() || matches!(job.action, Action::Deliver(_)));
         if let Some(node) = options.node.get(key.name()).filter(|_| counts) {
             for setting in (key.reuse_settings)(node) {
                 add(setting.name, Some(&setting.value));

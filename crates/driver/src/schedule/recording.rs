@@ -38,6 +38,10 @@ impl Scheduler<'_> {
                 .collect(),
             span: step.span().clone(),
             image: self.plan.container(step, options).map(|container| container.image.clone()),
+            is_under_apptainer: self
+                .plan
+                .container(step, options)
+                .is_some_and(|container| self.plan.uses_apptainer(container)),
             host: self.plan.hops(step, options).find_map(Hop::host).map(Into::into),
             queue: self.plan.hops(step, options).map(Hop::kind).find(|kind| kind.has_queue()),
             launcher: self

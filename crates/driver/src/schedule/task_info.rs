@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 /// A task: one step for one item.
 #[derive(Debug)]
+#[allow(clippy::struct_excessive_bools, reason = "each is a fact of its own")]
 pub struct TaskInfo {
     /// The task's number, from 1, in the order in which tasks begin.
     pub id: usize,
@@ -29,6 +30,8 @@ pub struct TaskInfo {
     pub span: Span,
     /// The image of the task's container. `None` outside containers.
     pub image: Option<String>,
+    /// Whether Apptainer runs that container, as far as the driver knows.
+    pub is_under_apptainer: bool,
     /// The remote machine that runs the task, if any.
     pub host: Option<String>,
     /// The hop in whose queue the task waits.

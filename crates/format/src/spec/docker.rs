@@ -2,7 +2,9 @@
 
 use std::path::{Component, Path};
 
-use playbook_protocol::{Container, Gpus, Network, Pull, User, Workspace};
+use playbook_protocol::{
+    Container, ContainerEngine, Gpus, ImageFile, Network, Pull, User, Workspace,
+};
 
 use super::step_options::variable;
 use super::{docker_options, keep, port, service, sockets, units, volume};
@@ -19,7 +21,9 @@ pub fn read(docker: &Node, problems: &mut Diagnostics) -> Option<Container> {
         Some(node) => problems.ok(workspace(node)).flatten(),
         None => Some(Workspace::default()),
     };
+    let image = docker.get_or_self("image").and_then(|image| problems.ok(step_image(image)));
     let container = Container {
+        engine: docker.get_text("engine").and_then(ContainerEngine::named),
         init: docker.get("init").into_iter().flat_map(Node::texts).map(Into::into).collect(),
         is_unhardened: docker.get_text("hardened").and_then(units::flag) == Some(false),
         host: docker.get_text("host").map(Into::into),
@@ -30,7 +34,7 @@ pub fn read(docker: &Node, problems: &mut Diagnostics) -> Option<Container> {
             .map(|entry| service::read(entry, workspace.as_ref(), problems))
             .collect(),
         workspace,
-        ..common(docker, User::Caller, problems)
+        ..with_image(image, docker, User::Caller, problems)
     };
     problems.ok(check_combination(docker, &container));
     Some(container)
@@ -40,6 +44,15 @@ pub fn read(docker: &Node, problems: &mut Diagnostics) -> Option<Container> {
 /// `impersonate`.
 pub fn common(docker: &Node, user: User, problems: &mut Diagnostics) -> Container {
     let image = docker.get_or_self("image").and_then(|image| problems.ok(image_name(image)));
+    with_image(image, docker, user, problems)
+}
+
+fn with_image(
+    image: Option<String>,
+    docker: &Node,
+    user: User,
+    problems: &mut Diagnostics,
+) -> Container {
     let text = |key| docker.get_text(key).map(Into::into);
     if let (Some(_), Some(other)) = (docker.get("name"), docker.entry("container_name")) {
         problems.push(
@@ -214,6 +227,23 @@ pub fn new_image_name(image: &Node) -> Result<String, Diagnostic> {
         .label("write it like `team/name:tag`"));
     }
     Ok(name)
+}
+
+/// Validates the image of a step, which may also be a file.
+fn step_image(image: &Node) -> Result<String, Diagnostic> {
+    let Some(text) = image.text() else { return Ok(String::new()) };
+    // Apptainer's users know the names of a registry with this prefix.
+    if let Some(name) = text.strip_prefix("docker://") {
+        return image_name(&Node::new_text(&image.span, name));
+    }
+    match ImageFile::parse(text).filter(|_| !text.contains("://")) {
+        Some(file) if file.path().is_empty() => {
+            Err(Diagnostic::error(&image.span, format!("`{text}` names no file"))
+                .label("write it like `docker-archive:image.tar`"))
+        }
+        Some(_) => Ok(text.into()),
+        None => image_name(image),
+    }
 }
 
 /// Validates the name of an existing image. Returns an empty name for a value that is not text.

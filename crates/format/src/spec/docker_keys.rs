@@ -1,5 +1,7 @@
 //! The shapes and descriptions of the keys of `docker`, and of other containers.
 
+use playbook_protocol::ContainerEngine;
+
 use super::shape::Shape::{
     Any, Count, Duration, Either, Flag, List, MapOf, Null, Number, Record, Size, Text, Word,
 };
@@ -119,6 +121,8 @@ const STEP_CONTAINER: &[Field] = &[
     field("reuse", Flag).about("Lets steps with equal settings share one container"),
     field("commit", Either(&[Text, COMMIT]))
         .about("Saves the container as an image after the step succeeds"),
+    field("engine", Word(ContainerEngine::NAMES))
+        .about("The program that runs the container; `PLAYBOOK_ENGINE` or `docker` by default"),
     field("host", Text).about("The engine's address"),
 ];
 

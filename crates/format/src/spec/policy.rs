@@ -1,11 +1,11 @@
 //! One file of the operator's policy.
 
-use playbook_protocol::Grant;
+use playbook_protocol::{ContainerEngine, Grant};
 
 use super::grant::ALLOW;
 use super::keys::PLUGIN;
 use super::policy_limits::{self, Measure, PortList, STEPS, Signers, StepLimit};
-use super::shape::Shape::{Either, Flag, List, MapOf, Record, Text};
+use super::shape::Shape::{Either, Flag, List, MapOf, Record, Text, Word};
 use super::shape::{Shape, TEXTS, field};
 use super::{PluginDeclaration, check, docker_options, grant, plugin, units};
 use crate::diagnostic::{Diagnostic, Diagnostics, Span};
@@ -36,6 +36,7 @@ const DOCKER: Shape = Record(&[&[
     field("privileged", Flag),
     field("host_network", Flag),
     field("cap_add", TEXTS),
+    field("engines", List(&Word(ContainerEngine::NAMES))),
     field("hosts", TEXTS),
     field("users", TEXTS),
     field("ports", Either(&[TEXTS, Flag])),
@@ -61,6 +62,7 @@ pub struct Rules {
     pub images: Option<AllowList>,
     /// Capabilities, in upper case and without `CAP_`.
     pub cap_add: Option<AllowList>,
+    pub engines: Option<AllowList>,
     pub hosts: Option<AllowList>,
     pub users: Option<AllowList>,
     pub ports: Option<PortList>,
@@ -120,6 +122,7 @@ impl Rules {
                 .collect(),
             images: allowed(docker, "images", text),
             cap_add: allowed(docker, "cap_add", |item| docker_options::capability(&text(item))),
+            engines: allowed(docker, "engines", text),
             hosts: allowed(docker, "hosts", text),
             remote_hosts: allowed(Some(root), "remote_hosts", text),
             caches: allowed(Some(root), "caches", address_glob),

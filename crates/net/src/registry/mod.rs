@@ -2,6 +2,7 @@
 
 mod auth;
 mod certificates;
+pub mod image;
 pub mod manifest;
 
 use std::io;

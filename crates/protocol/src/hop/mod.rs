@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 pub use slurm::{Slurm, TimeLimitSignal};
 pub use ssh::Ssh;
 
-use crate::{Container, Gpus, Resources};
+use crate::{Container, ContainerEngine, Gpus, Resources};
 
 /// A leg of the route to where a job runs.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -22,6 +22,7 @@ pub enum Hop {
     Ssh(Box<Ssh>),
     Slurm(Box<Slurm>),
     Launch(Box<Launch>),
+    /// A container of any engine, as the key `docker` describes it.
     Docker(Box<Container>),
 }
 
@@ -32,6 +33,7 @@ pub enum HopKind {
     Slurm,
     Launch,
     Docker,
+    Apptainer,
 }
 
 /// What the hops of a task need to know beside their own keys.
@@ -61,6 +63,7 @@ impl HopKind {
             Self::Slurm => "Slurm",
             Self::Launch => "Launcher",
             Self::Docker => "Docker",
+            Self::Apptainer => "Apptainer",
         }
     }
 
@@ -69,14 +72,14 @@ impl HopKind {
     pub fn is_remote(self) -> bool {
         match self {
             Self::Ssh => true,
-            Self::Slurm | Self::Launch | Self::Docker => false,
+            Self::Slurm | Self::Launch | Self::Docker | Self::Apptainer => false,
         }
     }
 
     /// Whether the hop leads into a container, which is always the last hop of a route.
     pub fn is_container(self) -> bool {
         match self {
-            Self::Docker => true,
+            Self::Docker | Self::Apptainer => true,
             Self::Ssh | Self::Slurm | Self::Launch => false,
         }
     }
@@ -86,7 +89,7 @@ impl HopKind {
     pub fn shares_files(self) -> bool {
         match self {
             Self::Slurm | Self::Launch => true,
-            Self::Ssh | Self::Docker => false,
+            Self::Ssh | Self::Docker | Self::Apptainer => false,
         }
     }
 
@@ -94,7 +97,7 @@ impl HopKind {
     pub fn has_queue(self) -> bool {
         match self {
             Self::Slurm | Self::Launch => true,
-            Self::Ssh | Self::Docker => false,
+            Self::Ssh | Self::Docker | Self::Apptainer => false,
         }
     }
 
@@ -103,15 +106,15 @@ impl HopKind {
         match self {
             Self::Slurm => true,
             // Some schedulers only count GPUs. The agent reserves among those that its job sees.
-            Self::Ssh | Self::Launch | Self::Docker => false,
+            Self::Ssh | Self::Launch | Self::Docker | Self::Apptainer => false,
         }
     }
 
-    /// Whether taking the hop always starts another program, such as `ssh` or `srun`.
+    /// Whether even a query beyond the hop starts another program, such as `ssh` or `srun`.
     pub fn starts_program(self) -> bool {
         match self {
             Self::Ssh | Self::Slurm | Self::Launch => true,
-            Self::Docker => false,
+            Self::Docker | Self::Apptainer => false,
         }
     }
 }
@@ -122,7 +125,10 @@ impl Hop {
             Self::Ssh(_) => HopKind::Ssh,
             Self::Slurm(_) => HopKind::Slurm,
             Self::Launch(_) => HopKind::Launch,
-            Self::Docker(_) => HopKind::Docker,
+            Self::Docker(container) => match container.engine {
+                Some(ContainerEngine::Apptainer) => HopKind::Apptainer,
+                Some(ContainerEngine::Docker) | None => HopKind::Docker,
+            },
         }
     }
 

@@ -21,7 +21,7 @@ use std::path::{Path, PathBuf};
 pub use self::reader::{EntryReader, LocalEntry, is_movable, stat};
 pub use self::receiver::{TreeReceiver, check_writable};
 pub use self::replacement::{Replacement, remove_entry};
-pub use self::staging::{PREFIX as STAGING, Staging, is_staging, remove_abandoned};
+pub use self::staging::{PREFIX as STAGING, Staging, is_staging, remove_abandoned, remove_tree};
 pub use self::walk::{Unreadable, Walk};
 
 /// Joins two paths. Unlike `Path::join`, an empty `path` adds no slash, so `root` may be a file.

@@ -5,7 +5,7 @@ use std::ffi::{OsStr, OsString};
 use std::fs::{DirBuilder, File};
 use std::io::Write;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::{fs, io};
@@ -45,11 +45,27 @@ impl Staging {
 
 impl Drop for Staging {
     fn drop(&mut self) {
-        let _ = fs::remove_dir_all(&self.path);
+        let _ = remove_tree(&self.path);
         if let Some(record) = &self.record {
             sync::lock(&OWN_RECORDS).retain(|own| own != record.path());
         }
     }
+}
+
+/// Removes a folder of this user's with all that it holds, even if some folders in it are read-only.
+pub fn remove_tree(root: &Path) -> io::Result<()> {
+    match fs::remove_dir_all(root) {
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {}
+        other => return other,
+    }
+    let mut pending = vec![root.to_owned()];
+    while let Some(folder) = pending.pop() {
+        fs::set_permissions(&folder, PermissionsExt::from_mode(0o700))?;
+        let entries = fs::read_dir(&folder)?.flatten();
+        let folders = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
+        pending.extend(folders.map(|entry| entry.path()));
+    }
+    fs::remove_dir_all(root)
 }
 
 /// Whether `name` is that of a staging folder, which must not be sent anywhere.
@@ -69,7 +85,7 @@ pub fn remove_abandoned(run: &RunContext) {
         let path = PathBuf::from(OsString::from_vec(fs::read(entry.path()).unwrap_or_default()));
         // A record is locked before it is written, so an empty record may be a live run's.
         if is_abandoned && path.file_name().is_some_and(is_staging) {
-            let _ = fs::remove_dir_all(path);
+            let _ = remove_tree(&path);
             let _ = fs::remove_file(entry.path());
         }
     }

@@ -21,6 +21,11 @@ pub struct GpuReservation {
 }
 
 impl GpuReservation {
+    /// Takes `gpus` without reserving them, so that other steps may use them too.
+    pub fn unreserved(gpus: Vec<Gpu>) -> Self {
+        Self { gpus, locks: Vec::new() }
+    }
+
     /// Waits until `wanted` GPUs of `pool` are free at once and no earlier task waits for them, and
     /// reserves them.
     pub async fn take(pool: &[Gpu], wanted: usize, link: &JobLink) -> Result<Self, Failure> {

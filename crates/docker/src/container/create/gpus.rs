@@ -1,7 +1,7 @@
 //! Selects the GPUs that a container gets.
 
+use playbook_agent::container::gpus;
 use playbook_protocol::{Container, Failure, Gpus};
-use playbook_system::gpu;
 use playbook_system::gpu::{Gpu, Vendor, Visibility};
 
 use super::ContainerBuilder;
@@ -21,20 +21,14 @@ impl ContainerBuilder<'_> {
             self.gpus = rest;
             return Ok(Some(self.selection_of(own)));
         } else if self.is_in_slurm_job() {
-            return self.select_slurm_gpus(container, is_service, &visibility).await;
+            // The engine is outside the job's control group, and would hand out any GPU of the node.
+            let gpus = gpus::of_slurm_job(container, is_service, &visibility).await?;
+            return Ok((!gpus.is_empty()).then(|| self.selection_of(&gpus)));
         }
         Ok(match &container.gpus {
             Some(Gpus::Ids(ids)) => Some(GpuSelection::Ids(ids.clone())),
             Some(Gpus::All) if self.host.shares_files && visibility.is_narrowed() => {
-                match &visibility.pool().await?[..] {
-                    [] => {
-                        return Err(Failure::system(format!(
-                            "it needs a GPU, and {} leaves none",
-                            gpu::VISIBLE
-                        )));
-                    }
-                    gpus => Some(self.selection_of(gpus)),
-                }
+                Some(self.selection_of(&gpus::all_visible(&visibility).await?))
             }
             Some(_) => Some(GpuSelection::All),
             None => None,
@@ -43,41 +37,6 @@ impl ContainerBuilder<'_> {
 
     fn is_in_slurm_job(&self) -> bool {
         self.step_container.is_some_and(|step| step.is_in_slurm_job)
-    }
-
-    /// Selects among the GPUs of the Slurm job. The engine is outside the job's control group, and
-    /// would hand out any GPU of the node.
-    async fn select_slurm_gpus(
-        &self,
-        container: &Container,
-        is_service: bool,
-        visibility: &Visibility,
-    ) -> Result<Option<GpuSelection>, Failure> {
-        let is_asked = container.takes_gpus_by_name();
-        let has_some = visibility.is_narrowed() && !visibility.is_empty();
-        if !is_asked && (is_service || !has_some) {
-            return Ok(None);
-        }
-        let mut gpus = if has_some { visibility.pool().await? } else { Vec::new() };
-        if let Some(Gpus::Ids(ids)) = &container.gpus {
-            let bare: Vec<_> = ids.iter().filter_map(|id| id.rsplit('=').next()).collect();
-            if let Some(id) =
-                bare.iter().find(|id| gpu::select(&gpus, id).iter().all(|gpu| !gpus.contains(gpu)))
-            {
-                return Err(Failure::system(format!(
-                    "the GPU {id} is not one of those that Slurm has given its job"
-                ))
-                .hint("write a number as `gpus`, and leave the choice to Slurm"));
-            }
-            gpus = gpu::select(&gpus, &bare.join(","));
-        }
-        if gpus.is_empty() {
-            return Err(Failure::system(
-                "it needs a GPU, and its job has none that the driver lists",
-            )
-            .hint("set `gpus` under `slurm`"));
-        }
-        Ok(Some(self.selection_of(&gpus)))
     }
 
     fn selection_of(&self, gpus: &[Gpu]) -> GpuSelection {

@@ -8,6 +8,11 @@ mod user;
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
+use playbook_agent::container::key_agent::KeyAgent;
+use playbook_agent::container::links::OutwardLinks;
+use playbook_agent::container::mounts::PathMap;
+use playbook_agent::container::sockets::{Sockets, ssh_agent_mount};
+use playbook_agent::container::{OWN_FOLDER, environment, links};
 use playbook_protocol::{
     Container, DeployOptions, Device, Failure, Mount, MountReview, Service, User,
 };
@@ -15,19 +20,16 @@ use playbook_system::channel::JobLink;
 use playbook_system::gpu::Gpu;
 use tempfile::TempPath;
 
+pub use self::step::{Origin, StepContainer};
 use self::user::NewVolumes;
 use super::caches::Caches;
 use super::create_request::{CreateRequest, UnstartedContainer};
 use super::host::DockerHost;
 use super::identity::Identity;
-use super::key_agent::KeyAgent;
-use super::links::OutwardLinks;
-use super::mounts::{Mounts, PathMap};
 use super::network::Networking;
 use super::ownership::{ChownHelper, Ownership};
-use super::sockets::{Sockets, ssh_agent_mount};
 use super::uploads::Uploads;
-use super::{OWN_FOLDER, engine_socket, links};
+use super::{engine_socket, mounts};
 use crate::api::{
     Capabilities, ContainerHandle, ContainerSpec, Image, Program, Resources, WantedImage,
 };
@@ -140,7 +142,7 @@ impl<'a> ContainerBuilder<'a> {
         let Self { host, link, .. } = *self;
         let identity = host.caller.identity(&container.user);
         let sockets = Sockets::of(container, host.shares_files, link.run())?;
-        let mounts = Mounts::resolve(container, host, sockets.mounts, &self.services).await?;
+        let mounts = mounts::resolve(container, host, sockets.mounts, &self.services).await?;
         let review = MountReview {
             image: container.reference(),
             user: identity
@@ -259,9 +261,7 @@ impl<'a> ContainerBuilder<'a> {
     /// Returns the container's `environment`, which overrides the proxy variables that `docker run`
     /// would set.
     fn variables(&self, container: &Container) -> Vec<(String, String)> {
-        let own = container.environment.iter().filter_map(|(name, value)| {
-            Some((name.clone(), value.clone().or_else(|| self.link.run().var(name))?))
-        });
+        let own = environment(container, self.link.run());
         let mut proxies = self.host.engine.proxy_variables();
         proxies.retain(|(name, _)| {
             !container.environment.iter().any(|(own, _)| own.eq_ignore_ascii_case(name))

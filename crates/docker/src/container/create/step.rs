@@ -1,22 +1,36 @@
 //! Creates a step's own container, which runs an agent.
 
 use playbook_agent::AGENT_COMMAND;
+use playbook_agent::container::accounts::{FILES, Ids};
+use playbook_agent::container::job_adapter::JobAdapter;
+use playbook_agent::container::startup::AgentStartup;
+use playbook_agent::container::{FALLBACK_HOME, LOADER_VARIABLES, OWN_FOLDER};
 use playbook_protocol::{ChownRequest, Container, Failure, User};
 
 use super::{ContainerBuilder, PreparedContainer};
 use crate::api::{Capabilities, ContainerHandle, ExcludedPaths, Image, Program};
-use crate::container::accounts::FILES;
+use crate::container::binary;
 use crate::container::create_request::CreateRequest;
-use crate::container::identity::Ids;
-use crate::container::job_adapter::JobAdapter;
 use crate::container::precreated::{PrecreatedContainer, Precreation};
-use crate::container::{AgentStartup, FALLBACK_HOME, OWN_FOLDER, binary};
-
-/// Libraries built for the image's libc must not be loaded into the agent, which brings its own.
-const LOADER_VARIABLES: [&str; 2] = ["LD_PRELOAD", "LD_AUDIT"];
 
 /// The capabilities that creating a user takes, with their numbers.
 const TO_CREATE_USER: [(&str, u32); 3] = [("CHOWN", 0), ("SETGID", 6), ("SETUID", 7)];
+
+/// A step's container that has been created.
+pub struct StepContainer {
+    pub handle: ContainerHandle,
+    pub adapter: JobAdapter,
+    pub origin: Origin,
+}
+
+/// What a step's container was made from, as reuse and a commit need it.
+pub struct Origin {
+    /// The ids of the images of the step and its services, concatenated.
+    pub images: String,
+    pub image: Image,
+    /// The paths that playbook has added to the image.
+    pub traces: ExcludedPaths,
+}
 
 impl ContainerBuilder<'_> {
     /// Creates the step's container, and returns it with the changes that its jobs need.
@@ -24,7 +38,7 @@ impl ContainerBuilder<'_> {
         &mut self,
         container: &Container,
         precreation: Option<Precreation<'_>>,
-    ) -> Result<(ContainerHandle, JobAdapter), Failure> {
+    ) -> Result<StepContainer, Failure> {
         let PreparedContainer {
             mut spec,
             image,
@@ -50,6 +64,7 @@ impl ContainerBuilder<'_> {
             init: container.init.clone(),
             create: identity.ids.clone().filter(|_| identity.create),
             capabilities_to_drop: capabilities_to_drop(container),
+            ..AgentStartup::default()
         };
         let command = [&binary.command[..], &[AGENT_COMMAND.into(), startup.to_word()?]].concat();
         spec.program = Program::Agent { command, after_entrypoint: container.keep_entrypoint };
@@ -82,11 +97,9 @@ impl ContainerBuilder<'_> {
             .chain([OWN_FOLDER]);
         let mut own_paths: Vec<_> = own_paths.map(Into::into).collect();
         own_paths.extend(self.container_resources.uploads.file_targets());
+        let traces =
+            ExcludedPaths { paths: own_paths, home: identity.create.then_some(startup.home) };
         let adapter = JobAdapter {
-            traces: ExcludedPaths {
-                paths: own_paths,
-                home: identity.create.then_some(startup.home),
-            },
             path_map,
             variables: own
                 .into_iter()
@@ -106,16 +119,15 @@ impl ContainerBuilder<'_> {
             links,
             memory: container.options.memory,
             foreign: other.is_some(),
-            keeps_entrypoint: container.keep_entrypoint,
-            images: self.images.clone(),
-            image,
+            image_command: image.command(!container.keep_entrypoint),
         };
         let request = self.create_request(spec, files);
-        let created = self.create_for_step(container, request, &adapter.image, precreation).await?;
+        let created = self.create_for_step(container, request, &image, precreation).await?;
         if let Some(new) = new_volumes {
             Box::pin(self.chown_new_volumes(new, &created)).await?;
         }
-        Ok((created, adapter))
+        let origin = Origin { images: self.images.clone(), image, traces };
+        Ok(StepContainer { handle: created, adapter, origin })
     }
 
     /// The mount options of the tmpfs that serves as the user's home.

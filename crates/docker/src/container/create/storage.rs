@@ -1,7 +1,9 @@
 //! The files that a container sees: mounts, uploads and the copy of the workspace.
 
-use std::path::PathBuf;
-
+use playbook_agent::container::mounts::{Mounts, PathMap, bind, prepare_source};
+use playbook_agent::container::protected_mounts::{
+    places_of_secrets, protective_mounts, secrets_to_cover,
+};
 use playbook_format::pattern::Ignore;
 use playbook_protocol::{Container, Failure, Mount, MountKind, Workspace};
 use playbook_system::folders::utf8;
@@ -10,9 +12,7 @@ use super::ContainerBuilder;
 use crate::api::{Image, WantedImage};
 use crate::container::create_request::readable_file;
 use crate::container::identity::Identity;
-use crate::container::mounts::{Mounts, PathMap, bind, prepare_source};
 use crate::container::ownership::ChownHelper;
-use crate::container::protected_mounts::{protective_mounts, visible_at};
 use crate::container::transfer::{Owner, Snapshot};
 use crate::container::uploads::Uploads;
 
@@ -59,19 +59,9 @@ impl ContainerBuilder<'_> {
         mounts: &[Mount],
         path_map: &PathMap,
     ) -> Result<Vec<Mount>, Failure> {
-        let files =
-            container.withheld.iter().filter(|file| self.host.shares_files && file.is_file());
-        let implicit = || mounts.iter().filter(|mount| path_map.is_implicit(mount));
-        let targets: Vec<_> = files
-            .flat_map(|file| implicit().filter_map(|mount| visible_at(file, mount, mounts)))
-            .collect();
-        // An explicit volume may show a secret's file to the step, but the file must still not
-        // become an artifact.
-        let places_of =
-            |file| mounts.iter().filter_map(move |mount| visible_at(file, mount, mounts));
-        self.withheld =
-            container.withheld.iter().map(PathBuf::as_path).flat_map(places_of).collect();
-        if targets.is_empty() {
+        self.withheld = places_of_secrets(&container.withheld, mounts);
+        let targets = secrets_to_cover(&container.withheld, mounts, path_map);
+        if targets.is_empty() || !self.host.shares_files {
             return Ok(Vec::new());
         }
         let empty = readable_file(&[])?;

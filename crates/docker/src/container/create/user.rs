@@ -2,16 +2,18 @@
 
 use std::path::Path;
 
+use playbook_agent::container::accounts::FILES;
+use playbook_agent::container::{FALLBACK_HOME, environments};
 use playbook_protocol::{Failure, Mount, MountKind};
 use playbook_system::lock::MachineLock;
 
 use super::ContainerBuilder;
 use crate::api::{ContainerHandle, ContainerSpec, Image};
-use crate::container::accounts::{Accounts, FILES};
+use crate::container::caches;
 use crate::container::identity::Identity;
+use crate::container::image_accounts::accounts_of;
 use crate::container::ownership::ChownHelper;
 use crate::container::transfer::Owner;
-use crate::container::{FALLBACK_HOME, caches, environment_volumes};
 
 /// The volumes that the engine creates along with a container, and the owner that they need.
 pub(super) struct NewVolumes {
@@ -34,7 +36,7 @@ impl ContainerBuilder<'_> {
             return Ok(Some((ids.uid, ids.gid())));
         }
         let user = identity.user.clone().unwrap_or_else(|| image.user());
-        Ok(Accounts::of(image, self.resources, self.link).await?.owner(&user))
+        Ok(accounts_of(image, self.resources, self.link).await?.owner(&user))
     }
 
     /// Sets the user's name in `spec`, and returns the account files that define the name.
@@ -46,7 +48,7 @@ impl ContainerBuilder<'_> {
         is_step: bool,
     ) -> Result<Vec<(String, Vec<u8>)>, Failure> {
         let Some(ids) = &identity.ids else { return Ok(Vec::new()) };
-        let accounts = Accounts::of(image, self.resources, self.link).await?;
+        let accounts = accounts_of(image, self.resources, self.link).await?;
         let name = accounts.user(ids.uid).unwrap_or(&ids.name);
         spec.env.extend([format!("USER={name}"), format!("LOGNAME={name}")]);
         // Root may want to change the files, as `adduser` does, and a mount would forbid that.
@@ -89,7 +91,7 @@ impl ContainerBuilder<'_> {
     ) -> Result<Option<NewVolumes>, Failure> {
         let is_volume = |mount: &&Mount| {
             // A later container writes to the volume of environments.
-            let is_written = mount.writable || mount.target == environment_volumes::TARGET;
+            let is_written = mount.writable || mount.target == environments::TARGET;
             mount.kind == MountKind::Volume && is_written && !caches::is_cache(mount)
         };
         if self.deploy_options.is_some() || !mounts.iter().any(|mount| is_volume(&mount)) {

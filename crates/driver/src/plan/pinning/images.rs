@@ -3,12 +3,13 @@
 use std::collections::{BTreeSet, HashMap};
 
 use indexmap::IndexSet;
+use playbook_agent::backends::apptainer::only_on_docker;
 use playbook_format::diagnostic::{Diagnostic, Span};
 use playbook_format::yaml::Node;
 use playbook_format::{expression, spec};
 use playbook_net::dockerfile::Dockerfile;
 use playbook_net::image_name::ImageName;
-use playbook_protocol::{Action, BasePins, Container, Delivery, ImagePin, Job, Pull};
+use playbook_protocol::{Action, BasePins, Container, Delivery, ImageFile, ImagePin, Job, Pull};
 
 use super::Needs;
 use crate::load::{LockMode, LockedImage, StepKind};
@@ -184,6 +185,15 @@ impl Plan {
             }
         }
         let pinning = &self.pinning;
+        let under_apptainer = container.filter(|container| self.uses_apptainer(container));
+        if let Some(Container { image, .. }) = under_apptainer
+            && pinning.lock.mode != LockMode::Locking
+            && matches!(self.image_pin(step, image, None), Some(ImagePin::Local { .. }))
+        {
+            return vec![
+                Diagnostic::from(only_on_docker(image)).at(step.span_of_image(Some(image))),
+            ];
+        }
         match pinning.lock.mode {
             LockMode::Locking => {
                 let found = uses.into_iter().map(|it| (it, step.index(), pinning.is_surveying()));
@@ -212,6 +222,12 @@ impl Plan {
     }
 
     fn refuse_unpinned(&self, step: &Step, name: &str, is_late: bool) -> Option<Diagnostic> {
+        if ImageFile::parse(name).is_some() {
+            let message =
+                format!("the image {name} is a path, which has no pin, and --locked is given");
+            let error = Diagnostic::error(step.span_of_image(Some(name)), message);
+            return Some(error.label("name an image of a registry"));
+        }
         if !ImageName::can_move(name) || self.image_pin(step, name, None).is_some() {
             return None;
         }
@@ -239,7 +255,7 @@ impl Plan {
     }
 
     fn image_pin(&self, step: &Step, name: &str, platform: Option<&str>) -> Option<ImagePin> {
-        if !ImageName::can_move(name) {
+        if !ImageName::can_move(name) || ImageFile::parse(name).is_some() {
             return None;
         }
         let full_name = ImageName::parse(name).to_string();
@@ -309,6 +325,13 @@ impl Plan {
                     needs.unknown.push(Diagnostic::warning(span, message).help(format!(
                         "unless the playbook makes it, pin it with `{command} NAME`"
                     )));
+                }
+                Some(name) if ImageFile::parse(name).is_some() => {
+                    let warning =
+                        Diagnostic::warning(span, "this image is a path, so it is not pinned");
+                    needs
+                        .unknown
+                        .push(warning.help("--locked takes only the images of registries"));
                 }
                 Some(name) => {
                     let is_own = self.own_pin(step, &ImageName::parse(name).to_string()).is_some();

@@ -13,7 +13,7 @@ use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::Pid;
 
 pub use self::guardian::Guardian;
-use self::kill_on_exit::KillOnExit;
+pub use self::kill_on_exit::KillOnExit;
 pub use self::mark::Mark;
 use self::scan::ProcessInfo;
 use crate::channel::JobLink;

@@ -1,4 +1,5 @@
-//! Keeps a container from writing to a protected path that lies inside one of its mounts.
+//! Keeps a container from writing to a protected path, or reading a secret's file, that lies inside
+//! one of its mounts.
 
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
@@ -9,7 +10,7 @@ use playbook_system::protected;
 use playbook_system::protected::{ProtectedKind, ProtectedPath};
 use playbook_system::run_context::RunContext;
 
-use super::mounts::bind;
+use super::mounts::{PathMap, bind};
 
 /// Returns read-only mounts over the protected paths inside the writable `mounts`, such as
 /// `~/.cache`.
@@ -40,8 +41,27 @@ pub fn protective_mounts(mounts: &[Mount], run: &RunContext) -> Result<Vec<Mount
     Ok(added)
 }
 
+/// Returns where a mount that the playbook has not named would show one of the `withheld` files.
+/// An empty file must be mounted at each of these places.
+pub fn secrets_to_cover(
+    withheld: &[PathBuf],
+    mounts: &[Mount],
+    path_map: &PathMap,
+) -> Vec<PathBuf> {
+    let implicit = || mounts.iter().filter(|mount| path_map.is_implicit(mount));
+    let files = withheld.iter().filter(|file| file.is_file());
+    files.flat_map(|file| implicit().filter_map(|mount| visible_at(file, mount, mounts))).collect()
+}
+
+/// Returns where any of `mounts` shows one of the `withheld` files. An explicit volume may show a
+/// secret's file to the step, but the file must still not become an artifact.
+pub fn places_of_secrets(withheld: &[PathBuf], mounts: &[Mount]) -> Vec<PathBuf> {
+    let places_of = |file| mounts.iter().filter_map(move |mount| visible_at(file, mount, mounts));
+    withheld.iter().map(PathBuf::as_path).flat_map(places_of).collect()
+}
+
 /// Returns where `mount` shows the host's `path`, unless another of `mounts` hides the path.
-pub fn visible_at(path: &Path, mount: &Mount, mounts: &[Mount]) -> Option<PathBuf> {
+fn visible_at(path: &Path, mount: &Mount, mounts: &[Mount]) -> Option<PathBuf> {
     let target = Path::new(&mount.target).join(path.strip_prefix(&mount.source).ok()?);
     let hides_it = |other: &Mount| {
         other.target.len() > mount.target.len() && target.starts_with(&other.target)

@@ -7,7 +7,6 @@ use playbook_protocol::{Action, Change, ChownRequest, Contents, Failure, FileEdi
 use playbook_system::run_context::RunContext;
 
 use super::mounts::PathMap;
-use crate::api::{ExcludedPaths, Image};
 
 /// The changes that each job needs, to run in one container.
 pub struct JobAdapter {
@@ -22,10 +21,8 @@ pub struct JobAdapter {
     pub memory: Option<u64>,
     /// Whether the agent is another build, which cannot run plugins that this build has compiled.
     pub foreign: bool,
-    pub keeps_entrypoint: bool,
-    pub images: String,
-    pub image: Image,
-    pub traces: ExcludedPaths,
+    /// The words that run the image's own command.
+    pub image_command: Vec<String>,
 }
 
 impl JobAdapter {
@@ -44,11 +41,10 @@ impl JobAdapter {
         }
         if let Action::OfImage { captures } = job.action {
             job.process.captures = captures;
-            let words = self.image.command(!self.keeps_entrypoint);
-            if words.is_empty() {
+            if self.image_command.is_empty() {
                 return Err(Failure::step("its image has no command").hint("give the step a `run`"));
             }
-            job.action = Action::Command(words);
+            job.action = Action::Command(self.image_command.clone());
         }
         job.action.paths().for_each(|path| *path = self.path_map.inside(path));
         if let Action::File(FileEdit {

@@ -1,12 +1,11 @@
-//! Environments in containers. They are kept in a volume, which only a container that makes them
+//! Environments in containers. They are kept in a mount, which only a container that makes them
 //! can write to, so that no step changes what a later step gets.
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
-use playbook_agent::actions::environment::{decode, find_tool, settings};
-use playbook_agent::backends::own_bug;
+use futures_util::future::BoxFuture;
 use playbook_format::paths::resolve;
 use playbook_protocol::{
     Action, Cause, Container, Digest, EnvironmentAccess, EnvironmentRequest, Failure, Goal, Job,
@@ -19,11 +18,12 @@ use playbook_system::run_context::RunContext;
 use playbook_system::sync::lock;
 use tokio::sync::OnceCell;
 
-use super::environment_volumes::TARGET;
-use super::host::DockerHost;
 use super::mounts::bind;
-use super::session::ContainerSession;
-use crate::api::WantedImage;
+use crate::actions::environment::{decode, find_tool, settings};
+use crate::backends::own_bug;
+
+/// Where a container has its environments.
+pub const TARGET: &str = "/.playbook/environments";
 
 const TOOLS: &str = "/.playbook/tools";
 const SETTINGS: &str = "/.playbook/settings";
@@ -36,6 +36,25 @@ const ROOTS: [&str; 4] = [
     "/etc/ssl/cert.pem",
 ];
 
+/// What making an environment takes of a back end. The back end also mounts its storage at `TARGET`
+/// in each container, as the container's `environments` say.
+pub trait EnvironmentEngine: Sync {
+    /// The id of the image that `container` would start from now.
+    fn image_id<'a>(
+        &'a self,
+        container: &'a Container,
+        link: &'a JobLink,
+    ) -> BoxFuture<'a, Result<String, Failure>>;
+
+    /// Runs `job` in a fresh container, which is gone when this returns.
+    fn run_alone<'a>(
+        &'a self,
+        container: &'a Container,
+        job: Job,
+        link: &'a JobLink,
+    ) -> BoxFuture<'a, Outcome>;
+}
+
 /// The environments that this agent has had made, by their image and request.
 #[derive(Default)]
 pub struct Environments(Mutex<HashMap<Digest, Arc<OnceCell<Value>>>>);
@@ -44,13 +63,13 @@ impl Environments {
     /// Makes the environment of `job` ready, if it has one, and lets the job enter it.
     pub async fn provide(
         &self,
-        host: &Arc<DockerHost>,
+        engine: &dyn EnvironmentEngine,
         container: &Container,
         job: &mut Job,
         link: &JobLink,
     ) -> Result<(), Failure> {
         let Some(request) = job.process.environment.take() else { return Ok(()) };
-        let answer = self.answer(host, container, &request, &job.process, link).await?;
+        let answer = self.answer(engine, container, &request, &job.process, link).await?;
         let made: MadeEnvironment = decode(&answer).ok_or_else(own_bug)?;
         job.process.activation = Some(made.activation.into());
         Ok(())
@@ -58,26 +77,27 @@ impl Environments {
 
     pub async fn answer(
         &self,
-        host: &Arc<DockerHost>,
+        engine: &dyn EnvironmentEngine,
         container: &Container,
         request: &EnvironmentRequest,
         options: &ProcessOptions,
         link: &JobLink,
     ) -> Outcome {
         let ask = || {
-            Box::pin(MakingContainer::new(container, request, options, link.run()).ask(host, link))
+            Box::pin(
+                MakingContainer::new(container, request, options, link.run()).ask(engine, link),
+            )
         };
         if request.goal != Goal::Make {
             return ask().await;
         }
         let Container { user, folder, environment, .. } = container;
-        let image = host.engine.pinned_image(WantedImage::of(container), link);
-        let image = link.unless_signalled(image).await?;
+        let image = link.unless_signalled(engine.image_id(container, link)).await?;
         let variables = options.variables.iter().chain(environment);
         let variables: Vec<_> =
             variables.filter(|(name, _)| settings::affects_environment(name)).collect();
         let parts =
-            (&container.host, image.id, user, folder, &container.workspace, request, variables);
+            (&container.host, image, user, folder, &container.workspace, request, variables);
         let key = Digest::of(&serde_json::to_vec(&parts).unwrap_or_default());
         let known = Arc::clone(lock(&self.0).entry(key).or_default());
         known.get_or_try_init(ask).await.cloned()
@@ -189,8 +209,8 @@ impl MakingContainer {
     }
 
     /// Asks with the image's own tools, and if one is missing, again with this machine's.
-    async fn ask(mut self, host: &Arc<DockerHost>, link: &JobLink) -> Outcome {
-        let outcome = self.run(host, link).await;
+    async fn ask(mut self, engine: &dyn EnvironmentEngine, link: &JobLink) -> Outcome {
+        let outcome = self.run(engine, link).await;
         if !outcome.as_ref().is_err_and(|it| matches!(it.cause, Some(Cause::MissingTool))) {
             return outcome;
         }
@@ -207,7 +227,7 @@ impl MakingContainer {
         // An image without the tools may well have no root certificates, which micromamba needs.
         let roots = ROOTS.iter().map(Path::new).find(|file| file.is_file());
         self.mounts.extend(roots.map(|file| bind(&resolve(file), ROOTS[0], false)).transpose()?);
-        self.run(host, link).await
+        self.run(engine, link).await
     }
 
     /// Mounts `program` with its loader and libraries, so that it runs in any image of this
@@ -243,15 +263,11 @@ impl MakingContainer {
         Ok(())
     }
 
-    async fn run(&self, host: &Arc<DockerHost>, link: &JobLink) -> Outcome {
+    async fn run(&self, engine: &dyn EnvironmentEngine, link: &JobLink) -> Outcome {
         let environments = EnvironmentAccess::Write(self.mounts.clone());
         let container = Container { environments, ..self.container.clone() };
         let mut job = Job::of(Action::Query(Query::Environment(self.request.clone().into())));
         job.process.variables.clone_from(&self.variables);
-        let session = Box::pin(ContainerSession::open(host, &container, None, link)).await?;
-        let outcome = session.run(job, link).await;
-        session.stop_agent(false, link).await;
-        session.close(link).await;
-        outcome
+        engine.run_alone(&container, job, link).await
     }
 }

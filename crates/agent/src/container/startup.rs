@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -9,11 +10,11 @@ use std::{env, fs, io};
 
 use nix::unistd;
 use nix::unistd::{AccessFlags, Gid, Uid};
+use playbook_system::machine;
 use playbook_system::process::current;
 
 use super::FALLBACK_HOME;
-use super::accounts::{Accounts, FILES};
-use super::identity::Ids;
+use super::accounts::{Accounts, FILES, Ids};
 
 /// The agent's command-line argument. An entrypoint may pass the argument through a shell, so it is
 /// encoded as one plain word.
@@ -28,6 +29,11 @@ pub struct AgentStartup {
     pub create: Option<Ids>,
     /// The bits of the capabilities that were held only to create the user.
     pub capabilities_to_drop: u32,
+    /// If this is set, HOME is always `FALLBACK_HOME`, and also shows what this folder of the image
+    /// holds.
+    pub replaced_home: Option<PathBuf>,
+    /// The `process_space` outside, for an engine that may silently leave the container in it.
+    pub outer_processes: Option<String>,
 }
 
 impl AgentStartup {
@@ -53,6 +59,12 @@ impl AgentStartup {
 #[expect(clippy::disallowed_methods, reason = "the agent's run is created after this")]
 pub fn initialize_agent(word: &str) -> io::Result<PathBuf> {
     let startup = AgentStartup::from_word(word)?;
+    if startup.outer_processes == Some(machine::process_space()) {
+        return Err(io::Error::other(
+            "it has no PID namespace of its own, so the step could reach and outlive the host's \
+             processes; the engine's configuration must allow one",
+        ));
+    }
     if let [program, words @ ..] = &startup.init[..] {
         exec_init(program, words)?;
     }
@@ -67,6 +79,9 @@ pub fn initialize_agent(word: &str) -> io::Result<PathBuf> {
     if let Some(workspace) = &startup.workspace {
         // If this fails, the working directory that the engine has set stays.
         let _ = env::set_current_dir(workspace);
+    }
+    if let Some(replaced) = &startup.replaced_home {
+        return Ok(fallback_home(&[&startup.home, replaced]));
     }
     let of_image = env::var_os("HOME").map(PathBuf::from).filter(|_| startup.create.is_none());
     Ok(choose_home(of_image, &startup.home))
@@ -107,9 +122,7 @@ fn create_user(ids: &Ids, home: &Path) -> io::Result<()> {
     let gid = Gid::from_raw(ids.gid());
     fs_err::create_dir_all(home)?;
     // A home folder that is mounted already has an owner.
-    let device = |path: &Path| {
-        fs::metadata(path).map(|metadata| std::os::unix::fs::MetadataExt::dev(&metadata))
-    };
+    let device = |path: &Path| fs::metadata(path).map(|metadata| metadata.dev());
     if device(home)? == device(Path::new("/"))? {
         unistd::chown(home, Some(uid), Some(gid))?;
     }
@@ -130,14 +143,25 @@ fn choose_home(of_image: Option<PathBuf>, usual: &Path) -> PathBuf {
             && folder.is_dir()
             && unistd::access(folder, AccessFlags::W_OK).is_ok()
     };
-    of_image.into_iter().chain([usual.to_owned()]).find(writable).unwrap_or_else(|| {
-        // `~/current-ro` and volumes mounted in the usual home are still found there.
-        for entry in fs::read_dir(usual).into_iter().flatten().flatten() {
-            let _ = std::os::unix::fs::symlink(
-                entry.path(),
-                Path::new(FALLBACK_HOME).join(entry.file_name()),
-            );
+    let found = of_image.into_iter().chain([usual.to_owned()]).find(writable);
+    found.unwrap_or_else(|| fallback_home(&[usual]))
+}
+
+/// Returns `FALLBACK_HOME` with a link to each entry of `homes`, so that `~/current-ro` and volumes
+/// mounted in those folders are still found.
+fn fallback_home(homes: &[&Path]) -> PathBuf {
+    for entry in homes.iter().flat_map(fs::read_dir).flatten().flatten() {
+        // A cache that the image's build has left would keep programs from having one.
+        if entry.file_name() == ".cache" && is_read_only_part_of_image(&entry.path()) {
+            continue;
         }
-        FALLBACK_HOME.into()
-    })
+        let link = Path::new(FALLBACK_HOME).join(entry.file_name());
+        let _ = std::os::unix::fs::symlink(entry.path(), link);
+    }
+    FALLBACK_HOME.into()
+}
+
+fn is_read_only_part_of_image(path: &Path) -> bool {
+    let device = |path: &Path| fs::metadata(path).map(|metadata| metadata.dev()).ok();
+    device(path) == device(Path::new("/")) && unistd::access(path, AccessFlags::W_OK).is_err()
 }
