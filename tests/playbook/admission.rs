@@ -186,6 +186,11 @@ fn a_build_is_judged_by_the_dockerfile_that_it_really_uses() {
     project.put("other/Dockerfile", "FROM BASE").put("context/a", "");
     project.steps("- {action: sys_build, image: NAME, context: context, inject: {other/Dockerfile: Dockerfile}}");
     project.under(PINNED_IMAGES).code(5).err_has(&["`playbook-test/shell` is not pinned"]);
+    project.run("check p.yml --policy policy.yml").code(5);
+
+    // A glob is expanded only when the build starts.
+    project.steps("- {action: sys_build, image: NAME, context: context, inject: {other/D*: .}}");
+    project.under(PINNED_IMAGES).code(5).err_has(&["`playbook-test/shell` is not pinned"]);
     project.run("check p.yml --policy policy.yml").code(0);
 
     project.steps(
