@@ -108,6 +108,7 @@ fn backends() -> Vec<Box<dyn Backend>> {
         Box::<SshBackend>::default(),
         Box::<SlurmBackend>::default(),
         Box::<LauncherBackend>::default(),
+        Box::<playbook_kubernetes::KubernetesBackend>::default(),
         Box::<DockerBackend>::default(),
         Box::<ApptainerBackend>::default(),
     ]

@@ -22,6 +22,10 @@ pub fn run(args: &args::Agent) -> io::Result<()> {
     if args.keep {
         return super::moved::host::serve();
     }
+    if let Some(role) = args.pod {
+        role.prepare()?;
+        return block_on(role.perform(crate::backends))?;
+    }
     // A container needs no guardian, since it ends with its agent. The policy of the machine that
     // created the container has reviewed it already.
     let _guardian = if let Some(startup) = &args.startup {

@@ -320,6 +320,9 @@ pub struct Agent {
     pub drive: Option<PathBuf>,
     #[arg(long, value_enum, default_value = "detach")]
     pub role: moved::arrival::Role,
+    /// What this process does in a Kubernetes pod
+    #[arg(long)]
+    pub pod: Option<playbook_kubernetes::PodRole>,
     #[arg(long = "far")]
     pub is_remote: bool,
     #[arg(long = "pulse", value_parser = humantime::parse_duration)]

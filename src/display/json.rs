@@ -50,6 +50,8 @@ enum Event<'a> {
         image: Option<&'a str>,
         remote: Option<&'a str>,
         slurm: bool,
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        kubernetes: bool,
         #[serde(skip_serializing_if = "Option::is_none")]
         launcher: Option<&'a str>,
     },
@@ -135,6 +137,7 @@ pub fn line(event: &RunEvent) -> Option<String> {
             image: task.image.as_deref(),
             remote: task.host.as_deref(),
             slurm: task.queue == Some(HopKind::Slurm),
+            kubernetes: task.queue == Some(HopKind::Kubernetes),
             launcher: task.launcher.as_deref(),
         },
         EventKind::Metric { task, values } => {

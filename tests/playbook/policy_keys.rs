@@ -31,7 +31,8 @@ const GUARD: &str =
 /// every mapping that describes a container.
 ///
 /// A sample playbook can use abbreviations. `SUM` is a step that runs in the sandbox. A leading
-/// `GRANT`, `DOCKER` or `BUILD` is followed by keys of `allow`, of `docker` or of `sys_build`.
+/// `GRANT`, `DOCKER`, `POD` or `BUILD` is followed by keys of `allow`, of `docker`, of
+/// `remote.kubernetes` or of `sys_build`.
 #[rustfmt::skip]
 const TABLE: &[(&str, &str, Treatment)] = &[
     ("", "artifacts background docker env_file include plugins python remote resources retry secrets slurm whitelist", Nested),
@@ -74,6 +75,15 @@ const TABLE: &[(&str, &str, Treatment)] = &[
     ("remote", "setup", Refused(NO_HOST, "plugins: {grid: 'bundled:grid-engine'}\nsteps: [{run: x, docker: scratch, remote: {plugin: grid, setup: x}}]")),
     ("remote", "options", Refused(NO_HOST, "plugins: {grid: 'bundled:grid-engine'}\nsteps: [{run: x, docker: scratch, remote: {plugin: grid, options: [-h]}}]")),
     ("remote", "time", Refused(STEP_MAX, "plugins: {grid: 'bundled:grid-engine'}\nsteps: [{run: x, remote: {plugin: grid, time: 1h}}]")),
+    ("remote", "kubernetes", Nested),
+    ("remote.kubernetes", "context", Refused("kubernetes: {contexts: []}", "POD context: lab")),
+    ("remote.kubernetes", "namespace", Refused("kubernetes: {namespaces: []}", "POD namespace: ml")),
+    ("remote.kubernetes", "service_account", Refused("kubernetes: {service_accounts: []}", "POD service_account: a")),
+    ("remote.kubernetes", "helper_image", Refused(IMAGES, "POD helper_image: other")),
+    ("remote.kubernetes", "pod", Refused(NO_PRIVILEGES, "POD pod: {hostPID: true}")),
+    ("remote.kubernetes", "volumes", NeedsNoRule("claims are reviewed like named volumes")),
+    ("remote.kubernetes", "gpu_resource image_pull_secrets node_selector reconnect_timeout tolerations", NeedsNoRule("the cluster limits them")),
+    ("remote.kubernetes.tolerations", "effect key operator tolerationSeconds value", NeedsNoRule("the cluster limits them")),
     ("remote", "queue", NeedsNoRule("the scheduler limits it")),
     ("remote", "address ports", NeedsNoRule("only the run's own jobs can use the port")),
     ("slurm", "setup", Refused(NO_HOST, "steps: [{SUM, slurm: {setup: 'true'}}]")),
@@ -222,6 +232,9 @@ fn each_key_that_a_policy_rule_covers_is_refused_by_that_rule() {
             Some(("GRANT", allow)) => plugins(allow) + "steps: [{SUM}]",
             Some(("DOCKER", keys)) => {
                 format!("steps: [{{run: 'true', docker: {{image: scratch, {keys}}}}}]")
+            }
+            Some(("POD", keys)) => {
+                format!("steps: [{{run: x, docker: scratch, remote: {{kubernetes: {{{keys}}}}}}}]")
             }
             Some(("BUILD", keys)) => {
                 format!("steps: [{{action: sys_build, image: a, inline: FROM scratch, {keys}}}]")

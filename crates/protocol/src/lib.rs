@@ -49,7 +49,7 @@ pub use environment::{
 pub use event::{JobEvent, Level, Module, Outcome, Progress, Stream, Usage};
 pub use failure::{Cause, Failure, Fault};
 pub use file::{Change, Contents, FileEdit, Occurrences};
-pub use hop::{Hop, HopKind, Launch, Slurm, Ssh, TaskNeeds, TimeLimitSignal};
+pub use hop::{Claim, Hop, HopKind, Kubernetes, Launch, Slurm, Ssh, TaskNeeds, TimeLimitSignal};
 pub use http_server::HttpServer;
 pub use image_pin::{BasePins, ImagePin};
 pub use job::{

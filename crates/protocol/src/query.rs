@@ -40,4 +40,6 @@ pub enum Query {
     Mirror(Mirror),
     /// Finds, makes or pins an environment, as the request's `goal` says.
     Environment(Box<EnvironmentRequest>),
+    /// Works on a pod's copy of the workspace. The Kubernetes back end encodes and answers it.
+    PodFiles(bytes::Bytes),
 }

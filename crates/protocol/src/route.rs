@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Container, Hop, HopKind, Launch, Plugin, Slurm, TaskNeeds};
+use crate::{Container, Hop, HopKind, Kubernetes, Launch, Plugin, Slurm, TaskNeeds};
 
 /// The hops that are still ahead of a job, outermost first. Each agent removes one hop and passes
 /// the job on. The agent that finds no hop executes the job.
@@ -74,6 +74,16 @@ impl Route {
     pub fn slurm_mut(&mut self) -> Option<&mut Slurm> {
         let mut hops = self.0.iter_mut();
         hops.find_map(|hop| if let Hop::Slurm(slurm) = hop { Some(&mut **slurm) } else { None })
+    }
+
+    /// The hop into a Kubernetes Job.
+    pub fn kubernetes(&self) -> Option<&Kubernetes> {
+        self.hops().find_map(|hop| if let Hop::Kubernetes(hop) = hop { Some(&**hop) } else { None })
+    }
+
+    pub fn kubernetes_mut(&mut self) -> Option<&mut Kubernetes> {
+        let mut hops = self.0.iter_mut();
+        hops.find_map(|hop| if let Hop::Kubernetes(hop) = hop { Some(&mut **hop) } else { None })
     }
 
     /// The plugin that submits the job to a scheduler.

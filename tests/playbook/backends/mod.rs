@@ -50,4 +50,6 @@ suite! {
     apptainer_on_a_remote_cluster,
     #[ignore = "it needs tests/on-platform singularity"]
     singularity,
+    #[ignore = "it needs a cluster, and the default has a test with one already"]
+    kubernetes,
 }

@@ -2,6 +2,7 @@
 
 use crate::support::apptainer::{Apptainer, NOBODY};
 use crate::support::docker::{PYTHON, engine};
+use crate::support::kubernetes::Namespace;
 use crate::support::remote::{RemoteMachine, SlurmCluster};
 use crate::support::{Project, installed};
 
@@ -83,4 +84,11 @@ pub fn singularity() -> Result<Site, String> {
         let home = project.path("..");
         project.env("HOME", home)
     }))
+}
+
+pub fn kubernetes() -> Result<Site, String> {
+    let namespace = Namespace::new()?;
+    let remote = "remote: {kubernetes: {volumes: ['work:/work:rw'], reconnect_timeout: 20s}}";
+    let profile = format!("{remote}, {}", container("docker", PYTHON));
+    Ok(Site::new(profile, move |project| namespace.configure(project)))
 }

@@ -6,7 +6,7 @@ mod credentials;
 mod faults;
 mod files;
 mod keys;
-mod minio;
+pub mod minio;
 mod places;
 
 use std::process::Command;

@@ -7,6 +7,7 @@ pub mod docker_project;
 pub mod echo_server;
 pub mod engines;
 mod inherited;
+pub mod kubernetes;
 pub mod mock_server;
 pub mod packages;
 pub mod plugins;

@@ -172,6 +172,7 @@ impl Actions {
             | Query::IdentifyImages
             | Query::IdentifyDelivery { .. }
             | Query::RemoveLeftovers => Ok(Value::Null),
+            Query::PodFiles(_) => Err(crate::backends::own_bug()),
             Query::Probe { subjects } => {
                 let found = probe::look_up(subjects, env, &digest_of_file).into_iter();
                 Ok(Value::Map(

@@ -43,7 +43,8 @@ const ARCHITECTURES: [(u16, &str); 7] = [
 pub struct Binary {
     /// The program and then its libraries, each with its name in the container.
     pub files: Vec<(PathBuf, String)>,
-    architecture: &'static str,
+    /// The processor, by the name that images have for it.
+    pub architecture: &'static str,
     /// The command that starts the program inside a container.
     pub command: Vec<String>,
 }

@@ -3,7 +3,7 @@
 pub mod apptainer;
 pub mod binary;
 pub mod launcher;
-mod node;
+pub mod node;
 mod os_error;
 pub mod peer;
 pub mod relay;

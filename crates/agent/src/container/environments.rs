@@ -26,7 +26,8 @@ use crate::backends::own_bug;
 pub const TARGET: &str = "/.playbook/environments";
 
 const TOOLS: &str = "/.playbook/tools";
-const SETTINGS: &str = "/.playbook/settings";
+/// Where a container that makes environments has the user's settings files.
+pub const SETTINGS: &str = "/.playbook/settings";
 
 /// Where Linux distributions keep their root certificates.
 const ROOTS: [&str; 4] = [

@@ -40,6 +40,8 @@ pub struct TaskHead {
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub is_on_slurm: bool,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_on_kubernetes: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub is_named: bool,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub is_concurrent: bool,
@@ -153,6 +155,7 @@ impl TaskHead {
             launcher: task.launcher.clone(),
             callee: task.callee.clone(),
             is_on_slurm: task.queue == Some(HopKind::Slurm),
+            is_on_kubernetes: task.queue == Some(HopKind::Kubernetes),
             is_named: task.is_named,
             is_concurrent: task.is_concurrent,
             is_interactive: task.is_interactive,
@@ -174,6 +177,7 @@ impl TaskHead {
             host: self.host,
             queue: match self.launcher {
                 Some(_) => Some(HopKind::Launch),
+                None if self.is_on_kubernetes => Some(HopKind::Kubernetes),
                 None => self.is_on_slurm.then_some(HopKind::Slurm),
             },
             launcher: self.launcher,

@@ -62,6 +62,10 @@ impl<H: RunHistory> TaskResolver<'_, H> {
                 "`sys_command` runs the command of an image, and has none",
             );
             return Err(error.label("give the step `docker`, and leave --no-docker out").into());
+        } else if self.plan.is_in_pod(self.step, options) {
+            let message = "`sys_command` cannot find out the command of an image on Kubernetes";
+            let error = Diagnostic::error(self.step.span(), message);
+            return Err(error.label("write the command under `run`").into());
         }
         Ok(Operation::Job(Action::OfImage { captures: spec::flag(parameters, "capture") }))
     }

@@ -8,7 +8,7 @@ use playbook_format::diagnostic::{Diagnostic, Span};
 use playbook_format::spec::StepOptions;
 use playbook_format::yaml::Node;
 use playbook_net::image_name::ImageName;
-use playbook_protocol::{Action, Container, ContainerEngine, Delivery, ImageFile};
+use playbook_protocol::{Action, Container, ContainerEngine, Delivery, ImageFile, Pull};
 
 use super::{Operation, Plan, ResolvedTask, Step};
 
@@ -96,7 +96,8 @@ fn refuse_under_apptainer(
 pub struct UnpushedImages(HashMap<String, Span>);
 
 impl UnpushedImages {
-    /// Records what `task` makes or pushes, and fails if `task` runs such an image under Apptainer.
+    /// Records what `task` makes or pushes, and fails if `task` runs such an image under Apptainer
+    /// or in a pod.
     pub fn follow(
         &mut self,
         plan: &Plan,
@@ -114,6 +115,16 @@ impl UnpushedImages {
             );
             return Err(Diagnostic::error(step.span(), message)
                 .label("push the image first, or set `engine: docker`")
+                .related(maker, "this step makes it"));
+        }
+        // With `pull: never`, the cluster may well be one that shares this machine's images.
+        if let Some(container) = container.filter(|container| container.pull != Pull::Never)
+            && plan.is_in_pod(step, &task.options)
+            && let Some(maker) = self.0.get(&in_full(&container.image))
+        {
+            let message = format!("a pod cannot see {}, which is not pushed", container.image);
+            return Err(Diagnostic::error(step.span(), message)
+                .label("push the image first")
                 .related(maker, "this step makes it"));
         }
         let delivery = match &task.operation {

@@ -248,6 +248,10 @@ pub fn with_files<'a>(
     folder: &Path,
 ) -> playbook_protocol::Route {
     let complete = |mut hop| {
+        if let Hop::Kubernetes(pod) = &mut hop {
+            let files = environment.needed_paths.iter().filter(|path| folder.join(path).is_file());
+            pod.environment_files.extend(files.map(|path| paths::resolve(&folder.join(path))));
+        }
         let Hop::Ssh(ssh) = &mut hop else { return hop };
         let base = paths::resolve(folder);
         for written in environment.needed_paths.iter().filter(|path| path.is_relative()) {

@@ -54,7 +54,7 @@ use playbook_format::diagnostic::{Diagnostics, Source, Span};
 use playbook_format::expression::LargeValues;
 use playbook_format::spec::{Secret, StepOptions};
 use playbook_format::yaml::{Entry, Node};
-use playbook_protocol::{Container, Hop};
+use playbook_protocol::{Container, Hop, HopKind};
 use playbook_system::run_context::RunContext;
 pub use resolved_task::{Logging, Operation, ResolvedTask};
 pub use resolver::TaskResolver;
@@ -261,11 +261,17 @@ impl Plan {
                 !step.loaded.runs_in_driver() || step.loaded.is_delivery() && kind.is_remote();
             let is_placed = match self.mode.placement {
                 Placement::AsWritten => true,
-                Placement::NoDocker => !kind.is_container(),
+                // A pod is a container too.
+                Placement::NoDocker => !kind.is_container() && kind != HopKind::Kubernetes,
                 Placement::Resume(_) => false,
             };
             suits_step && is_placed && !policy.driver().relocation.leads_here(hop)
         })
+    }
+
+    /// Whether a task of `step` runs in a Kubernetes pod.
+    pub fn is_in_pod(&self, step: &Step, options: &StepOptions) -> bool {
+        self.hops(step, options).any(|hop| hop.kind() == HopKind::Kubernetes)
     }
 
     /// The container that a task of `step` runs in, if any.

@@ -99,6 +99,9 @@ impl ResolvedTask {
         if let Some(container) = route.container_mut() {
             container.engine = plan.engine(container);
         }
+        if let Some(hop) = route.kubernetes_mut().filter(|_| !plan.mode.only_reads_cache) {
+            hop.cache = plan.mode.cache.as_ref().map(|cache| cache.address().to_string());
+        }
         let containers = options.container().into_iter().flat_map(Container::with_services);
         route.complete(&TaskNeeds {
             name: &step.id().map_or_else(|| format!("playbook-{}", step.number), String::from),

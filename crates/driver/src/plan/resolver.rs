@@ -169,11 +169,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
         context.remove(&left_out);
         let (options, details_known) = self.options(expander)?;
         self.step.loaded.spec.check_network(&options, |network| expander.expand(network).ok())?;
-        if details_known && self.plan.container(self.step, &options).is_some() {
-            for hop in self.plan.hops(self.step, &options) {
-                spec::check_container_beyond(hop, &options)?;
-            }
-        }
+        self.check_hops(&options, details_known)?;
         self.plan.check_engine(self.step, &options)?;
         let launcher = self.plan.launcher(self.step, &options, expander)?;
         let file_variables = match self.files().variables(&options) {
@@ -279,6 +275,20 @@ impl<H: RunHistory> TaskResolver<'_, H> {
             return Err(error.clone().into());
         }
         Ok((Arc::new(options), !node.has_templates()))
+    }
+
+    /// Fails if a hop cannot honour the step's container. `is_known` is whether no template is left.
+    fn check_hops(&self, options: &StepOptions, is_known: bool) -> Result<(), Diagnostic> {
+        if is_known && self.plan.container(self.step, options).is_some() {
+            for hop in self.plan.hops(self.step, options) {
+                spec::check_container_beyond(hop, options)?;
+            }
+        }
+        let is_group = matches!(self.step.loaded.kind, StepKind::Group);
+        if !is_group && self.plan.is_in_pod(self.step, options) {
+            spec::check_pod(options, self.step.span())?;
+        }
+        Ok(())
     }
 
     fn call(&self, action: &Action, expander: &mut Expander) -> Result<Action, Unresolved> {

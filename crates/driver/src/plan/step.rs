@@ -140,7 +140,11 @@ impl Step {
     pub fn is_queued(&self) -> bool {
         let has_launcher = !self.loaded.launchers.is_empty();
         let queues = |kind: HopKind| kind.has_queue() && (kind != HopKind::Launch || has_launcher);
-        !self.loaded.runs_in_driver() && self.options().may_have_hop(queues)
+        // An expression for the whole of `remote` is taken to name a machine, which has no queue.
+        let is_pod = |kind| kind == HopKind::Kubernetes;
+        let may_queue = self.options().mentions_hop(is_pod)
+            || self.options().may_have_hop(|kind| queues(kind) && !is_pod(kind));
+        !self.loaded.runs_in_driver() && may_queue
     }
 
     /// The step's matrix as it is written, without `exclude` and with no expression expanded.

@@ -282,6 +282,7 @@ async fn route(keys: &str, placement: Placement) -> Vec<String> {
         Hop::Ssh(ssh) => format!("ssh {}", ssh.host),
         Hop::Slurm(slurm) => format!("slurm {}", slurm.partition.as_deref().unwrap_or_default()),
         Hop::Launch(launch) => format!("launcher {}", launch.launcher),
+        Hop::Kubernetes(_) => "kubernetes".into(),
         Hop::Docker(container) => format!("docker {}", container.image),
     });
     hops.collect()

@@ -84,6 +84,15 @@ impl Candidate<'_> {
             "env": {},
             "context": {},
         });
+        if let Some(hop) = job.route.kubernetes() {
+            let pod = hop.pod.as_deref().and_then(|pod| serde_json::from_str::<Value>(pod).ok());
+            task["kubernetes"] = json!({
+                "context": hop.context,
+                "namespace": hop.namespace,
+                "service_account": hop.service_account,
+                "pod": pod,
+            });
+        }
         if let Action::Script { text, .. } = &job.action {
             task["script"] = json!(mask.text(text));
         }
@@ -112,6 +121,9 @@ impl Candidate<'_> {
             images.extend(names.iter().map(|name| (name.clone(), role)));
         };
         let one = std::slice::from_ref;
+        if let Some(hop) = self.job.route.kubernetes() {
+            add(&super::kubernetes::images(hop), "service");
+        }
         if let Some(commit) = &self.job.keep.commit {
             add(one(&commit.image), "output");
         }

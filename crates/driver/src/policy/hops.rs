@@ -6,7 +6,7 @@ use playbook_format::pattern::glob_matches;
 use playbook_format::spec::Rules;
 use playbook_protocol::{Hop, Launch, Slurm, Ssh};
 
-use super::{Policy, Subject, Violation, containers, engines};
+use super::{Policy, Subject, Violation, containers, engines, kubernetes};
 
 impl Policy {
     pub(super) fn hop_violations(&self, hop: &Hop) -> Vec<Violation> {
@@ -14,6 +14,9 @@ impl Policy {
             Hop::Ssh(ssh) => self.ssh_violations(ssh),
             Hop::Slurm(slurm) => self.slurm_violations(slurm),
             Hop::Launch(launch) => self.launch_violations(launch),
+            Hop::Kubernetes(hop) => {
+                self.files.iter().flat_map(|rules| kubernetes::violations(rules, hop)).collect()
+            }
             Hop::Docker(container) => self
                 .files
                 .iter()

@@ -111,6 +111,7 @@ impl Policy {
                 | Query::ResolvePaths { paths: _ }
                 | Query::ListRoot { skips_closed: _ }
                 | Query::SendChanges
+                | Query::PodFiles(_)
                 | Query::Mirror(_)
                 // Building a package runs its code.
                 | Query::Environment(_),

@@ -15,6 +15,7 @@ mod grants;
 mod hops;
 mod host_calls;
 mod job;
+pub(crate) mod kubernetes;
 mod listed;
 mod loading;
 mod local;

@@ -9,7 +9,7 @@ use playbook_protocol::{
     Action, Build, Container, Cpus, Delivery, Device, Gpus, Hop, Job, Launch, Query,
 };
 
-use super::{Subject, Violation, slurm_requests};
+use super::{Subject, Violation, kubernetes, slurm_requests};
 
 /// The period that a build's CPU quota refers to, in microseconds.
 const CPU_PERIOD: u64 = 100_000;
@@ -106,6 +106,7 @@ fn requests(job: &Job) -> Vec<Request> {
         match hop {
             Hop::Slurm(slurm) => requests.extend(slurm_requests::all(slurm)),
             Hop::Launch(launch) => requests.extend(launch_requests(launch)),
+            Hop::Kubernetes(hop) => requests.extend(kubernetes::requests(hop)),
             Hop::Ssh(_) | Hop::Docker(_) => {}
         }
     }

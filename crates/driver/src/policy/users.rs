@@ -8,7 +8,7 @@ pub const NO_NEW_PRIVILEGES: &str = "no-new-privileges";
 
 /// The capabilities with which a process can act as another user. Podman gives added capabilities
 /// to any user, and not only to root.
-const IMPERSONATING: [&str; 11] = [
+pub const IMPERSONATING: [&str; 11] = [
     "ALL",
     "CHOWN",
     "DAC_OVERRIDE",
@@ -86,7 +86,7 @@ fn written(user: &User) -> &str {
     }
 }
 
-fn allows(users: &AllowList, user: &User) -> bool {
+pub fn allows(users: &AllowList, user: &User) -> bool {
     users.patterns.iter().any(|pattern| match (pattern.as_str(), user) {
         ("*", _) | ("self", User::Caller | User::Dynamic) | ("image", User::Image) => true,
         ("self" | "image", _) | (_, User::Caller | User::Dynamic | User::Image) => false,

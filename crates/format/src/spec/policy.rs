@@ -21,6 +21,7 @@ const POLICY: Shape = Record(&[&[
     field("docker", DOCKER),
     field("remote_hosts", TEXTS),
     field("caches", TEXTS),
+    field("kubernetes", KUBERNETES),
     field("host_steps", Flag),
 ]]);
 
@@ -42,6 +43,22 @@ const DOCKER: Shape = Record(&[&[
     field("ports", Either(&[TEXTS, Flag])),
     field("push", TEXTS),
 ]]);
+
+const KUBERNETES: Shape = Record(&[&[
+    field("contexts", TEXTS),
+    field("namespaces", TEXTS),
+    field("service_accounts", TEXTS),
+    field("pod", TEXTS),
+]]);
+
+/// The globs that a policy allows under `remote.kubernetes`.
+pub struct KubernetesRules {
+    pub contexts: Option<AllowList>,
+    pub namespaces: Option<AllowList>,
+    pub service_accounts: Option<AllowList>,
+    /// Globs over the paths of the fields under `pod`.
+    pub pod: Option<AllowList>,
+}
 
 /// The rules of one policy file. A field that is `None` sets no limit.
 pub struct Rules {
@@ -72,6 +89,7 @@ pub struct Rules {
     pub remote_hosts: Option<AllowList>,
     /// Globs over the addresses of shared caches, which are URLs or absolute paths.
     pub caches: Option<AllowList>,
+    pub kubernetes: KubernetesRules,
     /// The span of `docker.privileged: false`, if the policy has that rule.
     pub no_privileges: Option<Span>,
     /// The span of `docker.host_network: false`, or of the `docker.ports` that implies it.
@@ -99,6 +117,7 @@ impl Rules {
         refuse_nulls(root, problems);
         let plugins = root.get("plugins");
         let docker = root.get("docker");
+        let kubernetes = root.get("kubernetes");
         let ports = PortList::read(docker, problems);
         // On the host's network, a container could listen on any port.
         let no_host_network = match docker.and_then(|docker| docker.get("host_network")) {
@@ -126,6 +145,12 @@ impl Rules {
             hosts: allowed(docker, "hosts", text),
             remote_hosts: allowed(Some(root), "remote_hosts", text),
             caches: allowed(Some(root), "caches", address_glob),
+            kubernetes: KubernetesRules {
+                contexts: allowed(kubernetes, "contexts", text),
+                namespaces: allowed(kubernetes, "namespaces", text),
+                service_accounts: allowed(kubernetes, "service_accounts", text),
+                pod: allowed(kubernetes, "pod", text),
+            },
             no_privileges: forbidden(docker, "privileged"),
             ports,
             no_host_network,

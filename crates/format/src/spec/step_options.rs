@@ -100,8 +100,8 @@ impl StepOptions {
     pub(super) fn effective(top: &Node, step: &Node) -> Node {
         let inherited = HOP_KEYS
             .iter()
-            // The launcher's row shares its key with the row of SSH.
-            .filter(|key| key.kind != HopKind::Launch)
+            // Two rows share their key with the row of SSH.
+            .filter(|key| !matches!(key.kind, HopKind::Launch | HopKind::Kubernetes))
             .map(HopKey::name)
             .chain(INHERITED)
             .filter_map(|key| step.entry(key).or_else(|| top.entry(key)));

@@ -13,6 +13,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use object_store::azure::MicrosoftAzureBuilder;
 use object_store::gcp::GoogleCloudStorageBuilder;
 use object_store::path::Path;
+use object_store::signer::Signer;
 use object_store::{BackoffConfig, ObjectStore, ObjectStoreExt, RetryConfig};
 use playbook_protocol::Tls;
 use playbook_system::run_context::RunContext;
@@ -34,8 +35,12 @@ enum Service {
     Azure,
 }
 
+trait Store: ObjectStore + Signer {}
+
+impl<S: ObjectStore + Signer> Store for S {}
+
 pub struct Bucket {
-    store: Box<dyn ObjectStore>,
+    store: Box<dyn Store>,
     prefix: Path,
 }
 
@@ -90,7 +95,7 @@ impl Bucket {
     /// Reads the service's settings from the variables of `run`, and sends no request.
     pub fn open(address: &BucketAddress, run: &RunContext) -> io::Result<Self> {
         let connector = Connector::new(run, Tls::default());
-        let store: Box<dyn ObjectStore> = match address.service {
+        let store: Box<dyn Store> = match address.service {
             Service::S3 => Box::new(aws::open(&address.bucket, run)?),
             Service::Google => {
                 let builder = settings(run, "GOOGLE_")
@@ -136,6 +141,12 @@ impl Bucket {
 
     pub async fn put(&self, name: &str, bytes: Bytes) -> io::Result<()> {
         self.store.put(&self.path(name), bytes.into()).await.map(drop).map_err(explain)
+    }
+
+    /// A URL with which anyone can get the object for the time of `life`.
+    pub async fn signed_url(&self, name: &str, life: Duration) -> io::Result<String> {
+        let url = self.store.signed_url(hyper::Method::GET, &self.path(name), life).await;
+        url.map(Into::into).map_err(explain)
     }
 
     /// Lists the objects whose names start with `folder` and a slash.

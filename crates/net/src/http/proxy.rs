@@ -52,6 +52,11 @@ impl Proxy {
         Ok(matcher().no(exempt).build().intercept(uri).map(Self))
     }
 
+    /// The proxy at `address`, for requests to `uri`. `None` if `address` is not valid.
+    pub fn at(address: &str, uri: &Uri) -> Option<Self> {
+        Matcher::builder().all(address.to_owned()).build().intercept(uri).map(Self)
+    }
+
     fn scheme(&self) -> &str {
         self.0.uri().scheme_str().unwrap_or_default()
     }

@@ -111,6 +111,13 @@ pub fn configure(roots: Option<&Blob>, own: &Tls) -> anyhow::Result<ClientConfig
     })
 }
 
+/// Makes `config` trust `authorities`, which are certificates in DER, and no others.
+pub fn trust_only(config: &mut ClientConfig, authorities: Vec<Vec<u8>>) {
+    let authorities = Some(Authorities::of(authorities.into_iter().map(Into::into).collect()));
+    let algorithms = provider().signature_verification_algorithms;
+    config.dangerous().set_certificate_verifier(Arc::new(Verifier { authorities, algorithms }));
+}
+
 fn default_authorities(roots: Option<&Blob>) -> Arc<Authorities> {
     // All jobs of one agent come from one driver, with the same roots.
     static DEFAULT: OnceLock<Arc<Authorities>> = OnceLock::new();

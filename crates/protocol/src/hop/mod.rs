@@ -3,12 +3,14 @@
 //! Code outside a back end asks for a property, and does not name a kind. No match here has a
 //! wildcard, so a new kind does not compile until each property is decided for it.
 
+mod kubernetes;
 mod launch;
 mod slurm;
 mod ssh;
 
 use std::path::{Path, PathBuf};
 
+pub use kubernetes::{Claim, Kubernetes};
 pub use launch::Launch;
 use serde::{Deserialize, Serialize};
 pub use slurm::{Slurm, TimeLimitSignal};
@@ -22,6 +24,7 @@ pub enum Hop {
     Ssh(Box<Ssh>),
     Slurm(Box<Slurm>),
     Launch(Box<Launch>),
+    Kubernetes(Box<Kubernetes>),
     /// A container of any engine, as the key `docker` describes it.
     Docker(Box<Container>),
 }
@@ -32,6 +35,7 @@ pub enum HopKind {
     Ssh,
     Slurm,
     Launch,
+    Kubernetes,
     Docker,
     Apptainer,
 }
@@ -62,6 +66,7 @@ impl HopKind {
             Self::Ssh => "SSH",
             Self::Slurm => "Slurm",
             Self::Launch => "Launcher",
+            Self::Kubernetes => "Kubernetes",
             Self::Docker => "Docker",
             Self::Apptainer => "Apptainer",
         }
@@ -72,7 +77,8 @@ impl HopKind {
     pub fn is_remote(self) -> bool {
         match self {
             Self::Ssh => true,
-            Self::Slurm | Self::Launch | Self::Docker | Self::Apptainer => false,
+            // A pod has only what its image holds, and a copy of this machine's files.
+            Self::Slurm | Self::Launch | Self::Kubernetes | Self::Docker | Self::Apptainer => false,
         }
     }
 
@@ -80,7 +86,7 @@ impl HopKind {
     pub fn is_container(self) -> bool {
         match self {
             Self::Docker | Self::Apptainer => true,
-            Self::Ssh | Self::Slurm | Self::Launch => false,
+            Self::Ssh | Self::Slurm | Self::Launch | Self::Kubernetes => false,
         }
     }
 
@@ -89,14 +95,14 @@ impl HopKind {
     pub fn shares_files(self) -> bool {
         match self {
             Self::Slurm | Self::Launch => true,
-            Self::Ssh | Self::Docker | Self::Apptainer => false,
+            Self::Ssh | Self::Kubernetes | Self::Docker | Self::Apptainer => false,
         }
     }
 
     /// Whether the hop queues jobs by itself, so that they need not take the driver's slots.
     pub fn has_queue(self) -> bool {
         match self {
-            Self::Slurm | Self::Launch => true,
+            Self::Slurm | Self::Launch | Self::Kubernetes => true,
             Self::Ssh | Self::Docker | Self::Apptainer => false,
         }
     }
@@ -106,14 +112,15 @@ impl HopKind {
         match self {
             Self::Slurm => true,
             // Some schedulers only count GPUs. The agent reserves among those that its job sees.
-            Self::Ssh | Self::Launch | Self::Docker | Self::Apptainer => false,
+            // A pod requests the number of GPUs that its container has.
+            Self::Ssh | Self::Launch | Self::Kubernetes | Self::Docker | Self::Apptainer => false,
         }
     }
 
-    /// Whether even a query beyond the hop starts another program, such as `ssh` or `srun`.
+    /// Whether even a query beyond the hop starts another program, such as `ssh` or a pod.
     pub fn starts_program(self) -> bool {
         match self {
-            Self::Ssh | Self::Slurm | Self::Launch => true,
+            Self::Ssh | Self::Slurm | Self::Launch | Self::Kubernetes => true,
             Self::Docker | Self::Apptainer => false,
         }
     }
@@ -125,6 +132,7 @@ impl Hop {
             Self::Ssh(_) => HopKind::Ssh,
             Self::Slurm(_) => HopKind::Slurm,
             Self::Launch(_) => HopKind::Launch,
+            Self::Kubernetes(_) => HopKind::Kubernetes,
             Self::Docker(container) => match container.engine {
                 Some(ContainerEngine::Apptainer) => HopKind::Apptainer,
                 Some(ContainerEngine::Docker) | None => HopKind::Docker,
@@ -136,35 +144,35 @@ impl Hop {
     pub fn host(&self) -> Option<&str> {
         match self {
             Self::Ssh(ssh) => Some(&ssh.host),
-            Self::Slurm(_) | Self::Launch(_) | Self::Docker(_) => None,
+            Self::Slurm(_) | Self::Launch(_) | Self::Kubernetes(_) | Self::Docker(_) => None,
         }
     }
 
     pub fn container(&self) -> Option<&Container> {
         match self {
             Self::Docker(container) => Some(container),
-            Self::Ssh(_) | Self::Slurm(_) | Self::Launch(_) => None,
+            Self::Ssh(_) | Self::Slurm(_) | Self::Launch(_) | Self::Kubernetes(_) => None,
         }
     }
 
     pub fn container_mut(&mut self) -> Option<&mut Container> {
         match self {
             Self::Docker(container) => Some(container),
-            Self::Ssh(_) | Self::Slurm(_) | Self::Launch(_) => None,
+            Self::Ssh(_) | Self::Slurm(_) | Self::Launch(_) | Self::Kubernetes(_) => None,
         }
     }
 
     pub fn launch(&self) -> Option<&Launch> {
         match self {
             Self::Launch(launch) => Some(launch),
-            Self::Ssh(_) | Self::Slurm(_) | Self::Docker(_) => None,
+            Self::Ssh(_) | Self::Slurm(_) | Self::Kubernetes(_) | Self::Docker(_) => None,
         }
     }
 
     pub fn launch_mut(&mut self) -> Option<&mut Launch> {
         match self {
             Self::Launch(launch) => Some(launch),
-            Self::Ssh(_) | Self::Slurm(_) | Self::Docker(_) => None,
+            Self::Ssh(_) | Self::Slurm(_) | Self::Kubernetes(_) | Self::Docker(_) => None,
         }
     }
 
@@ -172,7 +180,7 @@ impl Hop {
     pub fn ends_with_job(&self) -> bool {
         match self {
             Self::Ssh(_) => false,
-            Self::Slurm(_) | Self::Launch(_) => true,
+            Self::Slurm(_) | Self::Launch(_) | Self::Kubernetes(_) => true,
             Self::Docker(container) => !container.reuse,
         }
     }
@@ -183,6 +191,7 @@ impl Hop {
             Self::Ssh(ssh) => &ssh.host,
             Self::Slurm(slurm) => slurm.setup.as_deref().unwrap_or_default(),
             Self::Launch(launch) => launch.setup.as_deref().unwrap_or_default(),
+            Self::Kubernetes(_) => "",
             Self::Docker(container) => &container.image,
         }
     }
@@ -191,7 +200,7 @@ impl Hop {
     pub(crate) fn set_continues(&mut self, continues: bool) {
         match self {
             Self::Ssh(ssh) => ssh.continues = continues,
-            Self::Slurm(_) | Self::Launch(_) | Self::Docker(_) => {}
+            Self::Slurm(_) | Self::Launch(_) | Self::Kubernetes(_) | Self::Docker(_) => {}
         }
     }
 
@@ -201,6 +210,7 @@ impl Hop {
             Self::Ssh(ssh) => ssh.complete(needs),
             Self::Slurm(slurm) => slurm.complete(needs),
             Self::Launch(launch) => launch.complete(needs),
+            Self::Kubernetes(kubernetes) => kubernetes.complete(needs),
             Self::Docker(container) => {
                 container.code = needs.code.into();
                 container.agent_binary = needs.agent_binary.map(Into::into);

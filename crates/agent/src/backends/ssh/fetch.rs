@@ -13,7 +13,7 @@ use super::listing::stamp;
 use super::{SshSession, review_copies};
 
 /// Writes received files into the working directory, following the user's symlinks to folders.
-struct Download<'a> {
+pub struct Download<'a> {
     base: &'a Path,
     link: &'a JobLink,
     /// A receiver for the working directory, and one for the target of each such symlink.
@@ -34,7 +34,7 @@ impl SshSession {
         let _workspace = self.workspace.lock().await;
         let (messages, mut pieces) = queue::new();
         let (own_link, _controls) = JobLink::new(link.run(), JobId(0), messages, None);
-        let mut download = Download { base, link, receivers: HashMap::new(), current: base.into() };
+        let mut download = Download::new(base, link);
         let receive = async {
             while let Some(message) = pieces.recv().await {
                 match message.event {
@@ -47,14 +47,12 @@ impl SshSession {
         };
         let collect = self.mirror(MirrorWork::Collect { base: base.into(), globs }, &own_link);
         let ((), answer) = tokio::try_join!(receive, collect)?;
-        for mut receiver in download.receivers.into_values() {
-            for path in receiver.deliver()? {
-                let name = path.strip_prefix(base).unwrap_or(&path).display();
-                link.log(
-                    Level::Warn,
-                    format!("The link {name} stays on {}, since it leads outside", self.host),
-                );
-            }
+        for name in download.deliver()? {
+            let name = name.display();
+            link.log(
+                Level::Warn,
+                format!("The link {name} stays on {}, since it leads outside", self.host),
+            );
         }
         let adopted = answer.collected.into_iter().filter_map(|(name, copy)| {
             let path = base.join(name);
@@ -65,8 +63,23 @@ impl SshSession {
     }
 }
 
-impl Download<'_> {
-    async fn take(&mut self, mut piece: Piece) -> Result<(), Failure> {
+impl<'a> Download<'a> {
+    pub fn new(base: &'a Path, link: &'a JobLink) -> Self {
+        Self { base, link, receivers: HashMap::new(), current: base.into() }
+    }
+
+    /// Moves the files to their places. Returns the names of the links that are left out, since
+    /// they lead outside.
+    pub fn deliver(self) -> Result<Vec<PathBuf>, Failure> {
+        let mut left_out = Vec::new();
+        for mut receiver in self.receivers.into_values() {
+            let name = |path: PathBuf| path.strip_prefix(self.base).unwrap_or(&path).to_owned();
+            left_out.extend(receiver.deliver()?.into_iter().map(name));
+        }
+        Ok(left_out)
+    }
+
+    pub async fn take(&mut self, mut piece: Piece) -> Result<(), Failure> {
         if let Piece::Entry(entry) = &mut piece {
             let is_folder = entry.kind == EntryKind::Folder;
             let name = PathBuf::from(&entry.path);

@@ -26,7 +26,7 @@ pub struct Listing {
 }
 
 /// Which local files a remote step needs.
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
 pub struct FileSelection {
     /// The workspace, and the folders of code outside it.
     pub roots: Vec<PathBuf>,

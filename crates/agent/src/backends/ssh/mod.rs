@@ -1,7 +1,7 @@
 //! The SSH back end. Each remote machine has one `ssh` and one agent for all of its jobs.
 
 mod fetch;
-mod listing;
+pub mod listing;
 mod login;
 mod workspace;
 
@@ -23,6 +23,7 @@ use playbook_system::channel::JobLink;
 use playbook_system::folders::utf8;
 use tokio::sync::Mutex;
 
+pub use self::fetch::Download;
 pub use self::listing::{FileSelection, stamp};
 use self::login::{Login, log_in};
 pub use self::login::{READY, start_program};
@@ -289,7 +290,7 @@ fn names_a_file(options: &[String], folders: [&Path; 2]) -> bool {
 }
 
 /// `glob` relative to `base`, or `None` if the glob leads outside `base`.
-fn relative_glob(glob: &str, base: &Path) -> Option<String> {
+pub fn relative_glob(glob: &str, base: &Path) -> Option<String> {
     let path = Path::new(glob).strip_prefix(base).unwrap_or(glob.as_ref());
     let stays =
         path.components().all(|part| matches!(part, Component::Normal(_) | Component::CurDir));
@@ -297,7 +298,7 @@ fn relative_glob(glob: &str, base: &Path) -> Option<String> {
 }
 
 /// The path under which all matches of `glob` lie.
-fn glob_root(glob: &str, base: &Path) -> PathBuf {
+pub fn glob_root(glob: &str, base: &Path) -> PathBuf {
     let plain = Path::new(glob).iter().take_while(|part| !is_glob(&part.to_string_lossy()));
     paths::resolve(&base.join(plain.collect::<PathBuf>()))
 }

@@ -14,6 +14,7 @@ use playbook_protocol::{Action, BasePins, Container, Delivery, ImageFile, ImageP
 use super::Needs;
 use crate::load::{LockMode, LockedImage, StepKind};
 use crate::plan::{Operation, Plan, ResolvedTask, Step};
+use crate::policy::kubernetes;
 
 /// An image that the playbook takes from elsewhere, and names without a digest.
 pub struct NeededImage {
@@ -184,6 +185,7 @@ impl Plan {
                 uses.extend(ImageUse::of_delivery(&work));
             }
         }
+        let mut problems = self.check_pod_images(step, task);
         let pinning = &self.pinning;
         let under_apptainer = container.filter(|container| self.uses_apptainer(container));
         if let Some(Container { image, .. }) = under_apptainer
@@ -194,7 +196,7 @@ impl Plan {
                 Diagnostic::from(only_on_docker(image)).at(step.span_of_image(Some(image))),
             ];
         }
-        match pinning.lock.mode {
+        problems.extend(match pinning.lock.mode {
             LockMode::Locking => {
                 let found = uses.into_iter().map(|it| (it, step.index(), pinning.is_surveying()));
                 pinning.images.borrow_mut().found.extend(found);
@@ -205,7 +207,35 @@ impl Plan {
                 names.filter_map(|name| self.refuse_unpinned(step, name, is_starting)).collect()
             }
             LockMode::Usual => Vec::new(),
+        });
+        problems
+    }
+
+    /// The errors of `--locked` for the images of a pod that its node could not be held to.
+    fn check_pod_images(&self, step: &Step, task: &ResolvedTask) -> Vec<Diagnostic> {
+        let options = &task.options;
+        let is_locked = self.pinning.lock.mode == LockMode::Locked;
+        let hop = options.route.kubernetes().filter(|_| is_locked && self.is_in_pod(step, options));
+        let Some(hop) = hop else { return Vec::new() };
+        let mut problems = Vec::new();
+        for Container { image, .. } in
+            options.container().into_iter().flat_map(Container::with_services)
+        {
+            if let Some(ImagePin::Local { .. } | ImagePin::Own { may_pull: false }) =
+                self.image_pin(step, image, None)
+            {
+                let message =
+                    format!("{image} is in no registry, so --locked cannot hold a pod to it");
+                let error = Diagnostic::error(step.span_of_image(Some(image)), message);
+                problems.push(error.label("push it, and pin it with `playbook lock --update`"));
+            }
         }
+        let span = options.node.get("remote").map_or(step.span(), |remote| &remote.span);
+        for image in kubernetes::images(hop).iter().filter(|image| ImageName::can_move(image)) {
+            let error = Diagnostic::error(span, format!("the image {image} has no pin"));
+            problems.push(error.label("under --locked, write it here with its digest"));
+        }
+        problems
     }
 
     fn note_maker<'a>(

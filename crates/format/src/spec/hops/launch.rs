@@ -98,7 +98,7 @@ pub(super) fn check_keys(step: &Node) -> Result<(), Diagnostic> {
     let error = match (remote.get("host"), remote.get("plugin"), slurm) {
         (None, None, _) => Some(
             Diagnostic::error(&remote.span, "`remote` needs `host` or `plugin`")
-                .label("add `host: ...` for SSH, or `plugin: ...` for a launcher"),
+                .label("add `host: ...` for SSH, `plugin: ...` for a launcher, or `kubernetes`"),
         ),
         (_, Some(plugin), Some(slurm)) => Some(
             Diagnostic::error(&plugin.span, "a step cannot have both a launcher and `slurm`")

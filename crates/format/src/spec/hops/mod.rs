@@ -1,12 +1,16 @@
 //! The table of the keys that each add a hop to a step's route.
 
 pub(super) mod docker;
+mod kubernetes;
 mod launch;
+mod pod_container;
+mod pod_fields;
 pub(super) mod slurm;
 pub(super) mod ssh;
 
-use playbook_protocol::{Hop, HopKind, Route};
+use playbook_protocol::{ContainerEngine, Hop, HopKind, Route};
 
+pub use self::pod_container::check_pod;
 use super::shape::Shape::{Either, MapOf, Null, Text};
 use super::shape::{Field, Shape, TEXTS};
 use super::{StepOptions, units};
@@ -14,8 +18,8 @@ use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::yaml::Node;
 
 /// One row for each kind of hop, outermost first. `keys::SHARED` reserves each row's `field`.
-/// The first two rows share the key `remote`.
-pub const HOP_KEYS: &[HopKey] = &[ssh::KEY, launch::KEY, slurm::KEY, docker::KEY];
+/// The first three rows share the key `remote`.
+pub const HOP_KEYS: &[HopKey] = &[ssh::KEY, launch::KEY, kubernetes::KEY, slurm::KEY, docker::KEY];
 
 /// The options of a program, as a list, as one text or as a mapping.
 const OPTIONS: Shape = Either(&[TEXTS, Text, MapOf(&Either(&[Text, Null]))]);
@@ -55,24 +59,38 @@ impl HopKey {
 
 /// Reads the hops of a step. `known` is `written` without its templates.
 pub(super) fn read(known: &Node, written: &Node, problems: &mut Diagnostics) -> Route {
-    problems.ok(launch::check_keys(written));
+    problems.ok(match written.get("remote").filter(|remote| (kubernetes::KEY.applies)(remote)) {
+        Some(remote) => kubernetes::check_keys(written, remote),
+        None => launch::check_keys(written),
+    });
     let read_hop = |key: &HopKey| {
         let value = known.get(key.name())?;
         let written = written.get(key.name()).filter(|written| (key.applies)(written))?;
+        if key.kind == HopKind::Kubernetes {
+            return (key.read)(&kubernetes::with_unknown_names(value, written), problems);
+        }
         // With a word missing, the rest of a list of options would be misread.
         match key.options.filter(|name| written.get(name).is_some_and(Node::has_templates)) {
             Some(options) => (key.read)(&value.without(&[options]), problems),
             None => (key.read)(value, problems),
         }
     };
-    HOP_KEYS.iter().filter_map(read_hop).collect()
+    let mut route: Route = HOP_KEYS.iter().filter_map(read_hop).collect();
+    // The engine that a site names is for its own machines, and not for a pod.
+    let is_pod = route.contains(HopKind::Kubernetes);
+    if let Some(container) = route.container_mut().filter(|_| is_pod) {
+        container.engine.get_or_insert(ContainerEngine::Docker);
+    }
+    route
 }
 
 /// Fails if the step's container is to be reused beyond a hop that ends with each job.
 pub(super) fn check_reuse(options: &StepOptions) -> Result<(), Diagnostic> {
     let is_reused = options.container().is_some_and(|container| container.reuse);
     let entry = options.node.get("docker").and_then(|docker| docker.entry("reuse"));
-    let hop = options.route.outer_hops().find(|hop| hop.ends_with_job());
+    // `check_pod` judges the keys of a pod's container.
+    let is_checked_here = |hop: &&Hop| hop.ends_with_job() && hop.kind() != HopKind::Kubernetes;
+    let hop = options.route.outer_hops().find(is_checked_here);
     let key = hop.and_then(|hop| HOP_KEYS.iter().find(|key| key.kind == hop.kind()));
     let (true, Some(entry), Some(key)) = (is_reused, entry, key) else { return Ok(()) };
     let name = if key.kind == HopKind::Launch { "remote.plugin" } else { key.name() };
@@ -86,7 +104,7 @@ pub fn check_container_beyond(hop: &Hop, options: &StepOptions) -> Result<(), Di
     match hop {
         Hop::Slurm(slurm) => slurm::check_container(slurm, options),
         Hop::Launch(_) => launch::check_gpus(options),
-        Hop::Ssh(_) | Hop::Docker(_) => Ok(()),
+        Hop::Ssh(_) | Hop::Kubernetes(_) | Hop::Docker(_) => Ok(()),
     }
 }
 

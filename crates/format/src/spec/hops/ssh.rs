@@ -2,7 +2,7 @@
 
 use playbook_protocol::{Hop, HopKind, Ssh};
 
-use super::{HopKey, OPTIONS, is_off, launch, option_words};
+use super::{HopKey, OPTIONS, is_off, kubernetes, launch, option_words};
 use crate::diagnostic::Diagnostic;
 use crate::spec::shape::Shape::{Either, Record, Text};
 use crate::spec::shape::{Shape, field};
@@ -12,10 +12,13 @@ use crate::yaml::Node;
 pub const KEY: HopKey = HopKey {
     kind: HopKind::Ssh,
     field: field("remote", SHAPE)
-        .about("The machine to run on through SSH, or a scheduler's launcher"),
+        .about("The machine to run on through SSH, a scheduler's launcher, or Kubernetes"),
     short_for: Some("host"),
     options: Some("ssh_options"),
-    applies: |remote| remote.get("host").is_some() || remote.get("plugin").is_none(),
+    applies: |remote| {
+        kubernetes::settings(remote).is_none()
+            && (remote.get("host").is_some() || remote.get("plugin").is_none())
+    },
     read: |node, problems| Some(Hop::Ssh(problems.ok(read(node))??.into())),
     // Only `remote.host` counts, and a task key holds it in place of the host's platform.
     reuse_settings: |_| Vec::new(),
@@ -29,6 +32,7 @@ const SHAPE: Shape = Either(&[
             field("ssh_options", OPTIONS).about("Arguments for `ssh`, such as `[-p, 2222]`"),
         ],
         launch::FIELDS,
+        kubernetes::FIELDS,
     ]),
 ]);
 

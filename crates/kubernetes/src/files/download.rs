@@ -1,0 +1,128 @@
+//! Brings back what a step has written to the writable parts of its workspace, or `generates`.
+
+use std::path::{Path, PathBuf};
+
+use playbook_agent::backends::ssh::Download;
+use playbook_agent::backends::ssh::listing::stamp;
+use playbook_format::diagnostic::count;
+use playbook_format::paths::resolve;
+use playbook_protocol::{EntryKind, Failure, JobEvent, JobId, Level, Piece};
+use playbook_system::channel::{JobLink, queue};
+use playbook_system::file_tree::{remove_entry, within};
+use playbook_system::protected;
+use playbook_system::sync::lock;
+
+use super::layout::{Layout, stays_in_pod};
+use super::packs::{Snapshot, Workspaces};
+use super::request::Request;
+use crate::session::Session;
+
+impl Workspaces {
+    /// `snapshot` is what the pod was given, and `has_succeeded` how its step has ended.
+    pub async fn download(
+        &self,
+        layout: &Layout,
+        snapshot: &Snapshot,
+        has_succeeded: bool,
+        session: &Session,
+        link: &JobLink,
+    ) -> Result<(), Failure> {
+        let (messages, mut pieces) = queue::new();
+        let (own_link, _controls) = JobLink::new(link.run(), JobId(0), messages, None);
+        let roots = layout.return_roots();
+        // The pod runs the step's code, so nothing that it sends is taken on trust.
+        let may_change = |name: &Path| {
+            let path = place(layout, name);
+            roots.iter().any(|root| path.starts_with(root))
+                && !name.ancestors().any(stays_in_pod)
+                && !layout.is_withheld(&path)
+        };
+        let mut download = Download::new(&layout.base, link);
+        let mut files = Vec::new();
+        let receive = async {
+            let mut is_taken = false;
+            while let Some(message) = pieces.recv().await {
+                let JobEvent::Artifact(piece) = message.event else { continue };
+                match &piece {
+                    Piece::End => break,
+                    Piece::Entry(entry) => {
+                        let name = Path::new(&entry.path);
+                        is_taken = may_change(name);
+                        if !is_taken {
+                            let message = format!("{} stays in its pod", name.display());
+                            link.log(Level::Warn, message + ", since the step may not change it");
+                        } else if entry.kind != EntryKind::Folder {
+                            files.push(place(layout, name));
+                        }
+                    }
+                    Piece::Data(_) => {}
+                }
+                if is_taken {
+                    download.take(piece).await?;
+                }
+            }
+            Ok(())
+        };
+        let (folders, globs) = (layout.writable.clone(), layout.generates.clone());
+        let collect = Request::Collect { folders, globs }.send(session, &own_link);
+        let ((), answer) = tokio::try_join!(receive, collect)?;
+
+        self.warn_of_overwrites(&files, layout, snapshot, link);
+        for name in download.deliver()? {
+            let message = format!("The link {} stays in its pod", name.display());
+            link.log(Level::Warn, message + ", since it leads outside");
+        }
+        let protected = protected::all(link.run());
+        for name in answer.removed.iter().map(Path::new).filter(|name| may_change(name)) {
+            let path = place(layout, name);
+            if is_as_sent(&path, snapshot) && !protected.iter().any(|it| it.includes(&path)) {
+                remove_entry(&path);
+            }
+        }
+        let maker = has_succeeded.then(|| layout.selection.step.clone());
+        lock(&self.returned).extend(files.into_iter().map(|path| (path, maker.clone())));
+        Ok(())
+    }
+
+    /// Warns if `files` replace versions that the pod has never seen. A step may well replace what
+    /// it `generates`, unless another task of the run has written that.
+    fn warn_of_overwrites(
+        &self,
+        files: &[PathBuf],
+        layout: &Layout,
+        snapshot: &Snapshot,
+        link: &JobLink,
+    ) {
+        let generated: Vec<_> = layout.generated_roots().collect();
+        let returned = lock(&self.returned);
+        let is_overwritten = |path: &&PathBuf| {
+            let is_expected = !snapshot.stamps.contains_key(*path)
+                && !returned.contains_key(*path)
+                && generated.iter().any(|root| path.starts_with(root));
+            path.symlink_metadata().is_ok() && !is_as_sent(path, snapshot) && !is_expected
+        };
+        let overwritten: Vec<_> = files.iter().filter(is_overwritten).collect();
+        let Some(first) = overwritten.first() else { return };
+        let name = first.strip_prefix(&layout.base).unwrap_or(first).display();
+        let others = match overwritten.len() - 1 {
+            0 => String::new(),
+            more => format!(" and {}", count(more, "other file")),
+        };
+        let message = format!("Its pod replaces a version of {name}{others} that it has not seen");
+        link.log(Level::Warn, message);
+    }
+}
+
+/// The path that `name` gets on this machine, with the links in its folders followed.
+fn place(layout: &Layout, name: &Path) -> PathBuf {
+    let path = within(&layout.base, name);
+    match path.parent().zip(path.file_name()) {
+        Some((folder, last)) if !path.is_dir() => resolve(folder).join(last),
+        _ => resolve(&path),
+    }
+}
+
+fn is_as_sent(path: &Path, snapshot: &Snapshot) -> bool {
+    let now = path.symlink_metadata().map(|metadata| stamp(path, &metadata));
+    now.is_ok_and(|now| snapshot.stamps.get(path) == Some(&now))
+}

@@ -1,0 +1,147 @@
+//! The files that go to a pod, and those that come back.
+
+use indoc::formatdoc;
+
+use super::in_pods;
+use crate::cache::minio::{Minio, with_keys};
+use crate::support::Project;
+use crate::support::docker::{PYTHON, SHELL};
+use crate::support::kubernetes::{Cluster, Namespace};
+
+const DATA_BYTES: usize = 6 << 20;
+
+/// Adds a large file that does not compress.
+fn with_data(project: Project) -> Project {
+    let mut data = vec![0; DATA_BYTES];
+    fastrand::Rng::with_seed(1).fill(&mut data);
+    project.file("data.bin", data)
+}
+
+fn binary_bytes() -> usize {
+    std::fs::metadata(env!("CARGO_BIN_EXE_playbook")).unwrap().len().try_into().unwrap()
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn with_a_claim_the_binary_and_the_workspace_cross_the_link_once_and_one_watch_serves_all() {
+    let namespace = need!(Namespace::new());
+    let step = "- {run: 'wc -c <data.bin; cat small', matrix: {n: [1, 2, 3, 4]}}";
+    let (project, link) =
+        namespace.configure_with_link(with_data(in_pods("", step)).file("small", "a\n"));
+    let count = |output: &str, line: &str| output.lines().filter(|it| it.ends_with(line)).count();
+
+    let began = std::time::Instant::now();
+    assert_eq!(count(&project.ok().out, &DATA_BYTES.to_string()), 4);
+    let first = link.uploaded();
+    assert!(
+        first > binary_bytes() + DATA_BYTES && first < binary_bytes() + 3 * DATA_BYTES,
+        "{first}"
+    );
+    let requests = namespace.requests();
+    let made = |request: &str| requests.iter().filter(|it| *it == request).count();
+    assert_eq!([made("create jobs"), made("delete jobs"), made("list pods")], [4, 4, 1]);
+    // The server ends a watch each minute.
+    assert!(made("watch pods") as u64 <= 1 + began.elapsed().as_secs() / 59, "{requests:?}");
+
+    project.write("small", "changed\n");
+    assert_eq!(count(&project.ok().out, "changed"), 4);
+    assert!(link.uploaded() - first < DATA_BYTES / 4, "{}", link.uploaded() - first);
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn a_claim_that_takes_no_files_costs_only_a_warning() {
+    let namespace = need!(Namespace::new());
+    namespace.shell(&format!("chmod 755 {}", namespace.claim().display()));
+    let project = namespace.configure(in_pods("", "- run: cat small").file("small", "a\n"));
+    project.ok().out("a\n").err_has(&["cannot keep playbook's files in the claim work"]);
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn the_workspace_is_read_only_and_lacks_secrets_and_what_git_ignores() {
+    let namespace = need!(Namespace::new());
+    let step = "- {run: 'ls -A . bin; ./bin/tool; touch new', sources: [listed.bin]}\nsecrets: {s: {file: token}}";
+    let project = in_pods("", step)
+        .file(".gitignore", "*.bin\n")
+        .file("token", "very-secret")
+        .file("listed.bin", "")
+        .file("other.bin", "")
+        .executable("bin/tool", "#!/bin/sh\necho tool");
+    project.shell("git init -q; ln -s tool bin/link");
+    let listing = ".:\n.gitignore\nbin\nlisted.bin\np.yml\n\nbin:\nlink\ntool\ntool\n";
+    namespace
+        .configure(project)
+        .fails(4)
+        .out(listing)
+        .err_has(&["Read-only file system", "workspace: rw"]);
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn changes_to_writable_parts_come_back_and_reach_retries_and_later_steps() {
+    let namespace = need!(Namespace::new());
+    let steps = formatdoc! {"
+        - docker: {{image: {SHELL}, workspace: {{writable: [out]}}}}
+          retry: {{times: 1}}
+          run: |
+            ! touch elsewhere 2>/dev/null
+            [ -e out/checkpoint ] || {{ echo half >out/checkpoint; exit 1; }}
+            echo more >>out/log; rm -r out/old; mkdir out/.git out/new; touch out/.git/HEAD
+        - run: cat out/checkpoint out/log
+        - docker: {{image: {SHELL}, workspace: copy}}
+          generates: [kept/*.txt]
+          run: mkdir kept; echo a >kept/a.txt; touch kept/b.tmp; rm p.yml
+    "};
+    let project = in_pods("", &steps).file(".gitignore", "out\n").file("out/log", "first\n");
+    let project = namespace.configure(project.file("out/old/file", ""));
+    project.ok().out("half\nfirst\nmore\n").err_lacks("has not seen");
+    let found = project.shell("find kept out p.yml | sort | xargs");
+    assert_eq!(found, "kept kept/a.txt out out/checkpoint out/log out/new p.yml\n");
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn a_file_that_changed_here_meanwhile_is_never_removed_and_not_replaced_in_silence() {
+    let namespace = need!(Namespace::new());
+    let step = format!(
+        "- {{run: 'rm removed; echo pod >both; {}', docker: {{image: {SHELL}, workspace: rw}}}}",
+        super::UNTIL_GO
+    );
+    let project = namespace.configure(in_pods("", &step).file("removed", "").file("both", ""));
+    let mut run = project.start("p.yml");
+    run.wait_for("started");
+    project.shell("echo here | tee removed >both");
+    super::go(&namespace);
+    run.wait().code(0).err_has(&["replaces a version of both that it has not seen"]);
+    assert_eq!(project.read("removed") + &project.read("both"), "here\npod\n");
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn with_a_cache_pods_download_the_binary_and_the_workspace() {
+    let minio = need!(Minio::start());
+    let url = minio.url();
+    let namespace =
+        Namespace::in_cluster(need!(Cluster::sharing(&[url.rsplit(':').next().unwrap()])));
+    namespace.allow_all_pods();
+    let sweep = |keys: &str, items: &str| {
+        let step = format!("{{run: 'wc -c <data.bin', matrix: {{n: {items}}}}}");
+        let playbook =
+            format!("docker: {PYTHON}\nremote: {{kubernetes: {{{keys}}}}}\nsteps: [{step}]");
+        namespace.configure_with_link(with_keys(with_data(Project::new(&playbook)), &url))
+    };
+    let (project, link) = sweep("pod: {hostNetwork: true}", "[1, 2]");
+    let finished = project.ok().err_lacks("WARN");
+    assert_eq!(finished.out.matches(&DATA_BYTES.to_string()).count(), 2);
+    assert_eq!(finished.err.matches("Sent 2 files").count(), 1, "{}", finished.err);
+    assert!(link.uploaded() < DATA_BYTES / 4, "{}", link.uploaded());
+
+    // On a network of its own, a pod does not reach the bucket.
+    let (project, link) = sweep("", "[1]");
+    project
+        .ok()
+        .err_has(&["cannot get playbook itself", "cannot get the workspace"])
+        .err_lacks("X-Amz");
+    assert!(link.uploaded() > DATA_BYTES);
+}
