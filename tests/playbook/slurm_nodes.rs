@@ -95,6 +95,9 @@ fn the_setup_of_a_rank_knows_its_place_and_export_limits_its_variables() {
         let ranks = (0..4).map(|rank| format!("{rank} {} {} 4 2 {mine}", rank % 2, rank / 2));
         assert_eq!(sorted(&project.ok().out), ranks.collect::<Vec<_>>(), "{key}");
     }
+    let project = Project::new("steps: [{run: 'echo ${MINE-unset}', slurm: {array: true}}]");
+    let project = cluster.configure(project).env("MINE", "mine").env("SLURM_EXPORT_ENV", "PATH");
+    project.ok().out("unset\n").err_has(&["`SLURM_EXPORT_ENV` does not carry over"]);
 }
 
 #[test]

@@ -61,7 +61,7 @@ impl Cluster {
         if !slurm.array.unwrap_or(is_large) || srun::allocation(slurm, link.run()).is_some() {
             return false;
         }
-        let option = array::unfit_option(slurm);
+        let option = array::unfit_option(slurm).or_else(|| srun::export_variable(link.run()));
         if let Some(option) = option.filter(|_| link.run().is_first_warning("options of srun")) {
             let why = format!("`{option}` does not carry over to a job array");
             link.log(Level::Warn, format!("Each task gets an `srun` of its own, since {why}"));

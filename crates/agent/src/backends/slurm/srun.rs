@@ -231,6 +231,15 @@ pub fn with_clean_variables(program: &str, run: &RunContext) -> Command {
     command
 }
 
+/// The variable that limits which of the run's variables `srun` passes on, as `--export` does.
+pub fn export_variable(run: &RunContext) -> Option<&'static str> {
+    let is_in_slurm_job = run.var_os("SLURM_JOB_ID").is_some();
+    let inherited = ["SRUN_EXPORT_ENV", "SLURM_EXPORT_ENV"].into_iter();
+    inherited
+        .filter(|name| !(is_in_slurm_job && name.starts_with("SLURM_")))
+        .find(|name| run.var(name).is_some_and(|value| !value.eq_ignore_ascii_case("ALL")))
+}
+
 /// The script that runs on the node.
 fn script(slurm: &Slurm, launch: &str, run: &RunContext) -> String {
     // A relay runs the `setup` itself.
