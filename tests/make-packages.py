@@ -120,7 +120,10 @@ def conda(folder: str, name: str, version: str, requirements: list[str]) -> None
 
 
 def serve(folder: str, login: Optional[str] = None) -> None:
-    """Serves `/simple/NAME/` and the folder's files. A download waits while `hold` exists."""
+    """Serves `/simple/NAME/` and the folder's files.
+
+    A download waits while `hold` exists, and needs the query that the file `query` has, if any.
+    """
 
     class Index(http.server.BaseHTTPRequestHandler):
         def do_GET(self) -> None:
@@ -128,7 +131,11 @@ def serve(folder: str, login: Optional[str] = None) -> None:
             expected = login and "Basic " + base64.b64encode(login.encode()).decode()
             if login and self.headers["Authorization"] != expected:
                 return self.send_error(401)
-            file = Path(folder, self.path.lstrip("/"))
+            path, _, query = self.path.partition("?")
+            file = Path(folder, path.lstrip("/"))
+            needed = Path(folder, "query")
+            if needed.exists() and path.endswith(".whl") and query != needed.read_text():
+                return self.send_error(403)
             if self.path.startswith("/simple/"):
                 body = "".join(
                     f'<a href="/{it.name}#sha256={hashlib.sha256(it.read_bytes()).hexdigest()}" '

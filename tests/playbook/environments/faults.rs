@@ -67,6 +67,64 @@ fn credentials_reach_the_index_and_neither_records_nor_output() {
 }
 
 #[test]
+fn a_token_in_a_query_reaches_the_server_and_neither_records_nor_output() {
+    let (project, _index, port) =
+        need!(with_index("steps: [{python: {requirements: r.txt}, run: alpha}]", ""));
+    let ask = |query: &str| {
+        let url = format!("http://127.0.0.1:{port}/alpha-1.0-py3-none-any.whl");
+        project.write(
+            "r.txt",
+            format!("alpha @ {url}?{query}\nbeta @ {}?{query}", url.replace("alpha", "beta")),
+        );
+    };
+    // The first query is all credentials, and the second may choose the file.
+    for query in ["token=hunter22", "k=hunter22&X-Amz-Signature=hunter22%2F"] {
+        project.write("wheels/query", query);
+        ask(query);
+        let ran = project.run("p.yml -vv --json events").code(0).out("alpha 1.0\n");
+        ran.err_has(&[MAKING]).err_lacks("hunter22");
+        project.run("lock p.yml -vv").code(0).err_lacks("hunter22");
+        project.run("p.yml --locked").code(0).out("alpha 1.0\n");
+        project.shell("! grep -r hunter22 events playbook.lock ../state ../cache/playbook");
+    }
+    ask("k=hunter22&X-Amz-Signature=renewed");
+    project.ok().err_lacks(MAKING);
+    ask("k=hunter22x");
+    project.run("p.yml -vv").code(1).err_has(&["403"]).err_lacks("hunter22");
+    project.shell("! grep -r hunter22 ../state ../cache/playbook");
+}
+
+#[test]
+fn the_hashes_of_a_requirements_file_are_checked() {
+    let (project, _index, port) =
+        need!(with_index("steps: [{python: {requirements: r.txt}, run: alpha}]", ""));
+    let wheel = "alpha-1.0-py3-none-any.whl";
+    let right = project.shell(&format!("sha256sum wheels/{wheel} | head -c 64"));
+    let wrong = "0".repeat(64);
+    for alpha in [
+        "Alpha==1.0".into(),
+        format!("http://127.0.0.1:{port}/{wheel}"),
+        format!("./wheels/{wheel}"),
+    ] {
+        project.write("r.txt", format!("{alpha} \\\n  --hash=sha256:{right}"));
+        project.ok().out("alpha 1.0\n");
+        project.write("r.txt", format!("{alpha} --hash=sha256:{wrong}"));
+        project.fails(1).out("").err_has(&["Hash mismatch"]);
+    }
+}
+
+#[test]
+fn a_variable_in_a_url_chooses_the_environment() {
+    let (project, _index, port) = need!(with_index(
+        "steps: [{matrix: {v: ['1.0', '2.0']}, env: {V: '${{ v }}'}, python: {requirements: r.txt}, run: alpha}]",
+        ""
+    ));
+    project
+        .write("r.txt", format!("alpha @ http://127.0.0.1:{port}/alpha-${{V}}-py3-none-any.whl"));
+    project.run("p.yml -j1").code(0).out("alpha 1.0\nalpha 2.0\n");
+}
+
+#[test]
 fn an_offline_run_makes_an_environment_only_of_what_uv_has_cached() {
     let (project, index, _) = need!(with_index(ALPHA, ""));
     project.run("p.yml --offline").code(1).err_has(&["once without --offline"]);

@@ -5,7 +5,7 @@ use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
 use playbook_agent::actions::digest_of_file;
-use playbook_agent::actions::environment::credentials;
+use playbook_agent::actions::environment::{MANIFESTS, credentials};
 use playbook_format::diagnostic::{Diagnostic, Source, escape_controls};
 use playbook_format::expression::Unresolved;
 use playbook_format::paths::{between, expand_home, locate, resolve};
@@ -14,9 +14,6 @@ use playbook_protocol::{Digest, LocalPackage, Recipe};
 
 use super::requirements::Origin;
 use super::{Environment, Identity};
-
-/// The files of a local package that say what it depends on.
-const MANIFESTS: [&str; 3] = ["pyproject.toml", "setup.cfg", "setup.py"];
 
 /// A file's text, without a BOM and with plain line ends.
 #[derive(Clone)]

@@ -249,14 +249,17 @@ impl Scheduler<'_> {
 
 /// Equal for two queries that are sure to get the same answer.
 fn identity_of(query: &Job, step: usize) -> Digest {
-    let request = if let Action::Query(request @ Query::Environment(_)) = &query.action {
+    let request = if let Action::Query(Query::Environment(request)) = &query.action {
         Some(request)
     } else {
         None
     };
-    let variables = query.process.variables.iter();
+    let counts = |name: &str| {
+        settings::affects_environment(name)
+            || request.is_some_and(|request| settings::is_named_in(&request.recipe, name))
+    };
     let variables: Vec<_> =
-        variables.filter(|(name, _)| settings::affects_environment(name)).collect();
+        query.process.variables.iter().filter(|(name, _)| counts(name)).collect();
     // An earlier step may have given the image's name to another image.
     let container = query.route.container().map(|container| (container, step));
     let parts = (request, variables, &query.process.folder, query.route.host(), container);

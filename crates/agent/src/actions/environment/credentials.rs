@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use super::queries;
+
 /// A URL with credentials, as ranges of a text.
 struct Login {
     /// The scheme, the credentials and the host.
@@ -35,6 +37,15 @@ fn logins(text: &str) -> impl Iterator<Item = Login> {
 
 /// Returns `text` without the credentials of its URLs.
 pub fn strip(text: &str) -> String {
+    queries::hide(&strip_logins(text))
+}
+
+/// Like `strip`, for URLs that must still work once `restore` has been given `known`.
+pub(super) fn strip_restorably(text: &str, known: &str) -> String {
+    queries::hide_known(&strip_logins(text), &strip_logins(known))
+}
+
+fn strip_logins(text: &str) -> String {
     let mut stripped = String::new();
     let mut copied = 0;
     for Login { secret, .. } in logins(text) {
@@ -45,14 +56,15 @@ pub fn strip(text: &str) -> String {
 }
 
 pub fn are_in(text: &str) -> bool {
-    logins(text).next().is_some()
+    strip(text) != text
 }
 
-/// Gives each URL of `text` the credentials that `known` has for its host.
+/// Gives each URL of `text` the credentials that `known` has for its host, and its query.
 pub(super) fn restore(text: &str, known: &str) -> String {
-    logins(known).fold(text.to_owned(), |text, login| {
+    let text = queries::restore(text, &strip_logins(known));
+    logins(known).fold(text, |text, login| {
         let origin = &known[login.origin];
-        let bare = format!("{}/", strip(origin));
+        let bare = format!("{}/", strip_logins(origin));
         // A token stands after the host, so a URL that has it still starts like one that has not.
         if text.contains(origin) { text } else { text.replace(&bare, &format!("{origin}/")) }
     })
@@ -68,6 +80,8 @@ mod tests {
             ("a @ https://me:p@ss@host:8/a.whl#x", "a @ https://host:8/a.whl#x"),
             ("git+https://token@host/a@v1", "git+https://host/a@v1"),
             ("https://host/t/to-ken/main/a.conda", "https://host/main/a.conda"),
+            ("(https://u:p@host/a.whl?private_token=x), b", "(https://host/a.whl), b"),
+            ("https://host/a?X-Amz-Date=1&sig=x#egg=a", "https://host/a#egg=a"),
             ("git+ssh://git@host/a", "git+ssh://git@host/a"),
             ("file:///t/a/b é://", "file:///t/a/b é://"),
         ] {

@@ -1,11 +1,12 @@
 //! Reads which packages an environment has, from their metadata on disk.
 
 use std::collections::BTreeMap;
-use std::fs;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use playbook_protocol::{CondaFile, Digest};
 
+use super::credentials;
 use super::settings::build_of;
 
 /// The files of a `.dist-info` that tell how a package was installed, and not what it is.
@@ -29,6 +30,19 @@ fn distributions(prefix: &Path) -> Vec<PathBuf> {
         found.extend(names.map(|name| site.join(name)));
     }
     found
+}
+
+/// Takes the credentials out of the URLs that uv has noted as the origins of packages.
+pub fn strip_origins(prefix: &Path) -> io::Result<()> {
+    for file in distributions(prefix).iter().map(|folder| folder.join("direct_url.json")) {
+        let origin = fs::read_to_string(&file).unwrap_or_default();
+        if credentials::are_in(&origin) {
+            // conda may have linked the file from its cache, which must not change.
+            fs_err::remove_file(&file)?;
+            fs_err::write(&file, credentials::strip(&origin))?;
+        }
+    }
+    Ok(())
 }
 
 /// A list that changes when a package is installed or removed, or when the Python is replaced.

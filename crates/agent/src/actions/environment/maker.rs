@@ -9,7 +9,7 @@ use playbook_system::channel::JobLink;
 use tempfile::TempDir;
 
 use super::settings::RequestKeys;
-use super::{Store, conda, credentials, installed, settings};
+use super::{MANIFESTS, Store, conda, credentials, installed, settings};
 use crate::actions::process_env::ProcessEnv;
 
 /// Stands for the job's folder in a pin. uv knows the variable too.
@@ -108,6 +108,7 @@ impl<'a> Maker<'a> {
             (None, None) => self.install_conda(&pin.conda[&conda::platform()], folder).await?,
         };
         self.install_requirements(&pin, &prefix).await?;
+        installed::strip_origins(&prefix)?;
         variables.extend(self.recipe.variables.iter().cloned());
         let (packages, contents) = installed::packages(&prefix);
         let contents = format!("{contents} {:?}", self.recipe.variables);
@@ -126,15 +127,26 @@ impl<'a> Maker<'a> {
 
     /// Turns a tool's list of packages into that of a pin.
     pub fn for_pin(&self, text: &str) -> String {
-        credentials::strip(text).replace(&self.folder_url(), &format!("file://{PROJECT_ROOT}/"))
+        let known = if text.contains('?') { self.written_urls() } else { String::new() };
+        credentials::strip_restorably(text, &known)
+            .replace(&self.folder_url(), &format!("file://{PROJECT_ROOT}/"))
     }
 
     /// Turns a pin's list of packages into one that a tool can install.
     pub fn for_tool(&self, text: &str) -> String {
-        let Recipe { requirements, options, conda, channels, .. } = self.recipe;
-        let own = [&requirements[..], options, conda, channels].concat().join("\n");
-        let known = format!("{own}\n{}", settings::text(self.recipe, self.env));
-        credentials::restore(text, &known)
+        credentials::restore(text, &self.written_urls())
             .replace(&format!("file://{PROJECT_ROOT}/"), &self.folder_url())
+    }
+
+    /// All the text in which the user may have written a URL with its credentials.
+    fn written_urls(&self) -> String {
+        let Recipe { requirements, constraints, options, conda, channels, local, .. } = self.recipe;
+        let mut texts = [&requirements[..], constraints, options, conda, channels].concat();
+        texts.push(settings::text(self.recipe, self.env));
+        for package in local {
+            let manifests = MANIFESTS.map(|name| self.env.base.join(&package.path).join(name));
+            texts.extend(manifests.iter().filter_map(|file| std::fs::read_to_string(file).ok()));
+        }
+        texts.join("\n")
     }
 }

@@ -5,9 +5,11 @@ mod activation;
 mod causes;
 mod conda;
 pub mod credentials;
+mod hashes;
 mod installed;
 mod maker;
 mod pixi;
+mod queries;
 pub mod settings;
 mod store;
 mod tool;
@@ -31,6 +33,9 @@ use self::maker::Maker;
 use self::settings::RequestKeys;
 pub use self::store::Store;
 use super::process_env::ProcessEnv;
+
+/// The files of a local package that say what it depends on.
+pub const MANIFESTS: [&str; 3] = ["pyproject.toml", "setup.cfg", "setup.py"];
 
 /// The environments that an agent has handed out.
 #[derive(Default)]

@@ -184,7 +184,28 @@ pub(super) fn place(recipe: &Recipe, env: &ProcessEnv) -> String {
         || recipe.project.as_ref().is_some_and(|project| project.is_tied);
     let selects = |name: &str| is_uv_variable(name, &["DEV", "NO_DE", "NO_EDITABLE", "NO_GROUP"]);
     let groups = recipe.project.as_ref().map(|_| variables(env, selects));
-    format!("{OS}-{ARCH} {:?} {groups:?}", is_tied.then_some(&env.base))
+    let expanded: String = lines_with_variables(recipe).map(|line| expand(line, env)).collect();
+    format!("{OS}-{ARCH} {:?} {groups:?}{expanded}", is_tied.then_some(&env.base))
+}
+
+/// The lines in which uv replaces a `${NAME}`, as it does in URLs and paths.
+fn lines_with_variables(recipe: &Recipe) -> impl Iterator<Item = &String> {
+    let lines = recipe.requirements.iter().chain(&recipe.constraints).chain(&recipe.options);
+    lines.filter(|line| line.contains("${"))
+}
+
+/// Whether a line of the recipe depends on the variable `name`.
+pub fn is_named_in(recipe: &Recipe, name: &str) -> bool {
+    lines_with_variables(recipe).any(|line| line.contains(&format!("${{{name}}}")))
+}
+
+/// Puts the values of its variables into `line`. In their places, credentials can be told from the rest.
+fn expand(line: &str, env: &ProcessEnv) -> String {
+    let names = line.split("${").skip(1).filter_map(|rest| Some(rest.split_once('}')?.0));
+    names.fold(format!("\n{line}"), |line, name| match env.variable(name) {
+        Some(value) => line.replace(&format!("${{{name}}}"), &value.to_string_lossy()),
+        None => line,
+    })
 }
 
 /// What uv looks at to choose a Python.

@@ -1,6 +1,5 @@
 //! Resolves and installs Python packages with uv.
 
-use std::fmt::Write as _;
 use std::path::{Path, PathBuf};
 
 use playbook_format::paths::expand_home;
@@ -9,7 +8,7 @@ use playbook_protocol::{CondaFile, Failure, Level, Pin, Tool};
 use super::activation::Activated;
 use super::maker::Maker;
 use super::tool::Call;
-use super::{conda, installed};
+use super::{conda, hashes, installed};
 
 /// The interpreter that a virtual environment is based on.
 pub struct Python {
@@ -128,13 +127,13 @@ impl Maker<'_> {
             .option("output-file", &output)
             .input([&recipe.options[..], &limits, &recipe.requirements].concat().join("\n"));
         for_target(call).output().await?;
-        let mut requirements = String::new();
         // The user's settings may ask for the indexes to be listed.
         let is_package =
             |line: &&str| !line.is_empty() && !line.starts_with("--") && !line.starts_with('#');
-        for line in fs_err::read_to_string(&output)?.lines().filter(is_package) {
-            let _ = writeln!(requirements, "{}", self.for_pin(line));
-        }
+        let compiled = fs_err::read_to_string(&output)?;
+        let compiled = compiled.lines().filter(is_package).collect::<Vec<_>>().join("\n");
+        let written = recipe.requirements.iter().chain(&recipe.constraints);
+        let requirements = self.for_pin(&hashes::impose(&compiled, written));
         Ok(Pin { python: version.into(), requirements, ..Pin::default() })
     }
 
