@@ -28,6 +28,15 @@ fn a_missing_tool_is_an_error_before_the_first_step() {
 }
 
 #[test]
+fn a_requirements_file_that_includes_a_url_is_refused() {
+    let project = need!(uv_project("steps: [{run: echo ran, python: {requirements: r.txt}}]"));
+    for option in ["-r", "--constraint"] {
+        project.write("r.txt", format!("alpha\n{option} http://127.0.0.1:1/more.txt"));
+        project.fails(3).out("").err_has(&["from a URL", "include your copy"]);
+    }
+}
+
+#[test]
 fn uv_is_found_beside_playbook_and_an_earlier_step_may_install_it() {
     let project = need!(uv_project(ALPHA));
     let script = "mkdir ../own; mv ../bin/uv ../own; cp -l $PLAYBOOK ../own || cp $PLAYBOOK ../own";

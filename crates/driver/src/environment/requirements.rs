@@ -71,7 +71,11 @@ impl Reader<'_> {
                 let path = origin.folder.join(expand_home(value));
                 return self.add_requirements_file(&path, Origin { are_constraints, ..origin });
             }
-            "-r" | "--requirement" | "-c" | "--constraint" => line,
+            // The file could change unnoticed, and a ready environment would then be out of date.
+            "-r" | "--requirement" | "-c" | "--constraint" => {
+                let message = format!("the requirements take a file from a URL with `{option}`");
+                return Err(self.error(message, "download that file, and include your copy"));
+            }
             "-e" | "--editable" => format!("-e {}", self.with_local(value, true, origin)),
             "-f" | "--find-links" => {
                 self.add_find_links(value, origin.folder);
