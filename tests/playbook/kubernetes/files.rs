@@ -102,6 +102,43 @@ fn changes_to_writable_parts_come_back_and_reach_retries_and_later_steps() {
 
 #[test]
 #[ignore = "needs a cluster"]
+fn a_step_adds_to_or_clears_its_earlier_outputs_even_if_git_ignores_them() {
+    let namespace = need!(Namespace::new());
+    let steps = formatdoc! {"
+        - sources: [p.yml]
+          generates: [out/parts, out/*.csv]
+          run: |
+            test ! -e out/log
+            rm -rf out/parts out/old.csv; mkdir -p out/parts; touch out/parts/new; echo 2 >>out/all.csv
+        - sources: [p.yml]
+          docker: {{image: {SHELL}, workspace: {{writable: [out]}}}}
+          run: echo b >>out/log
+    "};
+    let project = in_pods("", &steps).file(".gitignore", "out\n").file("out/log", "a\n");
+    let project = project.file("out/parts/old", "").file("out/old.csv", "");
+    let project = namespace.configure(project.file("out/all.csv", "1\n"));
+    project.ok().err_lacks("WARN");
+    let found = project.shell("find out -type f | sort | xargs");
+    assert_eq!(found, "out/all.csv out/log out/parts/new\n");
+    assert_eq!(project.read("out/all.csv") + &project.read("out/log"), "1\n2\na\nb\n");
+}
+
+#[test]
+#[ignore = "needs a cluster"]
+fn a_file_or_a_link_takes_the_place_of_a_folder() {
+    let namespace = need!(Namespace::new());
+    let script = "rm -r a b latest; echo file >a; ln -s c b; ln -s c latest";
+    let step = format!("- {{run: '{script}', docker: {{image: {SHELL}, workspace: rw}}}}");
+    let project = in_pods("", &step).file("a/deep/x", "").file("b/x", "b").file("c/x", "c");
+    project.shell("mkdir b/empty c/empty first; ln -s first latest");
+    let project = namespace.configure(project);
+    project.ok();
+    let found = project.shell("cat a; readlink b latest; find c first | sort | xargs");
+    assert_eq!(found, "file\nc\nc\nc c/empty c/x first\n");
+}
+
+#[test]
+#[ignore = "needs a cluster"]
 fn a_file_that_changed_here_meanwhile_is_never_removed_and_not_replaced_in_silence() {
     let namespace = need!(Namespace::new());
     let step = format!(

@@ -1,5 +1,6 @@
 //! Brings back what a step has written to the writable parts of its workspace, or `generates`.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use playbook_agent::backends::ssh::Download;
@@ -39,6 +40,8 @@ impl Workspaces {
         };
         let mut download = Download::new(&layout.base, link);
         let mut files = Vec::new();
+        // The folders of this machine in whose place the pod has a file or a link.
+        let mut replaced = BTreeSet::new();
         let receive = async {
             let mut is_taken = false;
             while let Some(message) = pieces.recv().await {
@@ -52,7 +55,11 @@ impl Workspaces {
                             let message = format!("{} stays in its pod", name.display());
                             link.log(Level::Warn, message + ", since the step may not change it");
                         } else if entry.kind != EntryKind::Folder {
-                            files.push(place(layout, name));
+                            let path = place(layout, name);
+                            if path.is_dir() && !within(&layout.base, name).is_symlink() {
+                                replaced.insert(path.clone());
+                            }
+                            files.push(path);
                         }
                     }
                     Piece::Data(_) => {}
@@ -63,22 +70,31 @@ impl Workspaces {
             }
             Ok(())
         };
-        let (folders, globs) = (layout.writable.clone(), layout.generates.clone());
+        let (mut folders, globs) = (layout.writable.clone(), layout.generates.clone());
+        if has_succeeded {
+            folders.extend(layout.earlier_outputs.iter().cloned());
+        }
         let collect = Request::Collect { folders, globs }.send(session, &own_link);
         let ((), answer) = tokio::try_join!(receive, collect)?;
 
         self.warn_of_overwrites(&files, layout, snapshot, link);
+        let protected = protected::all(link.run());
+        let remove = |path: &PathBuf| {
+            if is_as_sent(path, snapshot) && !protected.iter().any(|it| it.includes(path)) {
+                remove_entry(path);
+            }
+        };
+        // Only what is in the way goes first, so that a failed delivery loses no renamed file.
+        let removed = answer.removed.iter().map(Path::new).filter(|name| may_change(name));
+        let (in_the_way, others): (Vec<_>, Vec<_>) = removed
+            .map(|name| place(layout, name))
+            .partition(|path| path.ancestors().any(|above| replaced.contains(above)));
+        in_the_way.iter().chain(&replaced).for_each(remove);
         for name in download.deliver()? {
             let message = format!("The link {} stays in its pod", name.display());
             link.log(Level::Warn, message + ", since it leads outside");
         }
-        let protected = protected::all(link.run());
-        for name in answer.removed.iter().map(Path::new).filter(|name| may_change(name)) {
-            let path = place(layout, name);
-            if is_as_sent(&path, snapshot) && !protected.iter().any(|it| it.includes(&path)) {
-                remove_entry(&path);
-            }
-        }
+        others.iter().for_each(remove);
         let maker = has_succeeded.then(|| layout.selection.step.clone());
         lock(&self.returned).extend(files.into_iter().map(|path| (path, maker.clone())));
         Ok(())

@@ -137,7 +137,11 @@ fn unpack(
 /// The entries at and below `path` that may leave the pod. `name` is its name in the workspace.
 fn entries(path: PathBuf, name: PathBuf) -> impl Iterator<Item = io::Result<LocalEntry>> {
     Walk::new(path, name).skipping(stays_in_pod).filter_map(|found| match found {
-        Err(gone) if gone.source.kind() == ErrorKind::NotFound => None,
+        Err(gone)
+            if matches!(gone.source.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
+        {
+            None
+        }
         found => Some(found.map_err(|unreadable| unreadable.source)),
     })
 }
@@ -169,16 +173,22 @@ fn changes(folders: &[PathBuf], globs: &[String]) -> io::Result<(Vec<LocalEntry>
             }
         }
     }
-    let mut changed = BTreeMap::new();
+    let mut changed: BTreeMap<PathBuf, LocalEntry> = BTreeMap::new();
     for entry in roots.into_iter().flat_map(|(path, name)| entries(path, name)) {
         let entry = entry?;
         if sealed.get(entry.name.as_os_str()) != Some(&stamp(&entry.name, &entry.metadata)) {
             changed.insert(entry.name.clone(), entry);
         }
     }
-    let is_removed = |name: &OsString| {
-        folders.iter().any(|folder| Path::new(name).starts_with(folder))
-            && top.join(name).symlink_metadata().is_err_and(|why| why.kind() == ErrorKind::NotFound)
+    let folders: HashSet<_> = folders.iter().map(PathBuf::as_path).collect();
+    let is_no_folder = |name: &Path| changed.get(name).is_some_and(|it| !it.metadata.is_dir());
+    let is_removed = |name: &&OsString| {
+        let name = Path::new(name);
+        let now = top.join(name).symlink_metadata();
+        name.ancestors().any(|above| folders.contains(above))
+            && (now.is_err_and(|why| why.kind() == ErrorKind::NotFound)
+                || name.ancestors().skip(1).any(is_no_folder))
     };
-    Ok((changed.into_values().collect(), sealed.into_keys().rev().filter(is_removed).collect()))
+    let removed = sealed.keys().rev().filter(is_removed).cloned().collect();
+    Ok((changed.into_values().collect(), removed))
 }

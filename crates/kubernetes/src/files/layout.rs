@@ -6,6 +6,7 @@ use playbook_agent::backends::ssh::listing::FileSelection;
 use playbook_agent::backends::ssh::{glob_root, relative_glob};
 use playbook_agent::container::usual_home;
 use playbook_format::paths::{locate, resolve};
+use playbook_format::pattern::Search;
 use playbook_protocol::{
     Action, Container, Failure, Fault, Job, Kubernetes, Mount, MountKind, MountReview,
 };
@@ -31,6 +32,8 @@ pub struct Layout {
     pub writable: Vec<PathBuf>,
     /// The globs of `generates`, relative to `base`.
     pub generates: Vec<String>,
+    /// The names that `generates` matches before the step runs.
+    pub earlier_outputs: Vec<PathBuf>,
     pub selection: Selection,
     /// The files of secrets that the step must not replace.
     withheld: Vec<PathBuf>,
@@ -75,6 +78,7 @@ impl Layout {
             layout.selection.ignore.clone_from(&workspace.ignore);
             let globs = hop.generates.iter().filter_map(|glob| relative_glob(glob, &layout.base));
             layout.generates = globs.collect();
+            layout.find_earlier_outputs()?;
             for folder in &workspace.writable_folders {
                 layout.add_writable(folder)?;
             }
@@ -99,11 +103,10 @@ impl Layout {
         if let Action::Python(function) | Action::Runner { function, .. } = &job.action {
             selection.files.files.push(function.source.clone());
         }
-        // A step that does not say which files it uses must see all that it may replace.
-        if hop.sources.is_empty() && hop.generates.is_empty() {
-            selection.whole =
-                layout.writable.iter().map(|name| within(&layout.base, name)).collect();
-        }
+        // A step must see what it is going to change, since it may add to that or clear it out.
+        let changed =
+            if hop.generates.is_empty() { &layout.writable } else { &layout.earlier_outputs };
+        selection.whole = changed.iter().map(|name| within(&layout.base, name)).collect();
         let is_inside =
             |path: &&PathBuf| layout.workspace.is_some() && path.starts_with(&layout.base);
         selection.whole.extend(hop.environment_files.iter().filter(is_inside).cloned());
@@ -117,6 +120,19 @@ impl Layout {
     pub fn of_file(path: &Path, place: &Path) -> Self {
         let selection = Selection { whole: vec![path.into()], ..Selection::default() };
         Self { base: path.into(), selection, file_place: Some(place.into()), ..Self::default() }
+    }
+
+    fn find_earlier_outputs(&mut self) -> Result<(), Failure> {
+        for glob in &self.generates {
+            for name in Search::matches(&self.base, glob)? {
+                let path = within(&self.base, &name);
+                // A link may lead to a place that the pod does not have.
+                if resolve(&path) == path && !name.ancestors().any(stays_in_pod) {
+                    self.earlier_outputs.extend(path.strip_prefix(&self.base).map(Into::into));
+                }
+            }
+        }
+        Ok(())
     }
 
     fn add_writable(&mut self, folder: &str) -> Result<(), Failure> {
