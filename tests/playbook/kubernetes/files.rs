@@ -113,6 +113,10 @@ fn a_step_adds_to_or_clears_its_earlier_outputs_even_if_git_ignores_them() {
         - sources: [p.yml]
           docker: {{image: {SHELL}, workspace: {{writable: [out]}}}}
           run: echo b >>out/log
+        - sources: [p.yml]
+          generates: [made]
+          docker: {{image: {SHELL}, workspace: {{writable: [out]}}}}
+          run: echo c >>out/log; touch made
     "};
     let project = in_pods("", &steps).file(".gitignore", "out\n").file("out/log", "a\n");
     let project = project.file("out/parts/old", "").file("out/old.csv", "");
@@ -120,7 +124,7 @@ fn a_step_adds_to_or_clears_its_earlier_outputs_even_if_git_ignores_them() {
     project.ok().err_lacks("WARN");
     let found = project.shell("find out -type f | sort | xargs");
     assert_eq!(found, "out/all.csv out/log out/parts/new\n");
-    assert_eq!(project.read("out/all.csv") + &project.read("out/log"), "1\n2\na\nb\n");
+    assert_eq!(project.read("out/all.csv") + &project.read("out/log"), "1\n2\na\nb\nc\n");
 }
 
 #[test]

@@ -104,9 +104,8 @@ impl Layout {
             selection.files.files.push(function.source.clone());
         }
         // A step must see what it is going to change, since it may add to that or clear it out.
-        let changed =
-            if hop.generates.is_empty() { &layout.writable } else { &layout.earlier_outputs };
-        selection.whole = changed.iter().map(|name| within(&layout.base, name)).collect();
+        let changed = layout.writable.iter().chain(&layout.earlier_outputs);
+        selection.whole = changed.map(|name| within(&layout.base, name)).collect();
         let is_inside =
             |path: &&PathBuf| layout.workspace.is_some() && path.starts_with(&layout.base);
         selection.whole.extend(hop.environment_files.iter().filter(is_inside).cloned());
