@@ -48,6 +48,12 @@ suite! {
     apptainer,
     apptainer_as_user,
     apptainer_on_a_remote_cluster,
+    #[ignore = "the default has a test of arrays already"]
+    slurm_array,
+    #[ignore = "the default has a test of packs already"]
+    slurm_pack,
+    #[ignore = "the default has a test of packs already"]
+    apptainer_in_a_pack,
     #[ignore = "it needs tests/on-platform singularity"]
     singularity,
     #[ignore = "it needs a cluster, and the default has a test with one already"]

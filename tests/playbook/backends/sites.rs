@@ -48,9 +48,27 @@ pub fn ssh() -> Result<Site, String> {
     Ok(Site::new("remote: far", move |project| machine.configure(project)))
 }
 
-pub fn slurm() -> Result<Site, String> {
+/// Puts `site` behind a cluster. `keys` are those of `slurm`.
+fn under_slurm(keys: &str, Site { profile, configure }: Site) -> Result<Site, String> {
     let cluster = SlurmCluster::start(None)?;
-    Ok(Site::new("slurm: {partition: main}", move |project| cluster.configure(project)))
+    let profile = format!("slurm: {{{keys}}}, {profile}");
+    Ok(Site::new(profile, move |project| cluster.configure(configure(project))))
+}
+
+pub fn slurm() -> Result<Site, String> {
+    under_slurm("partition: main", host()?)
+}
+
+pub fn slurm_array() -> Result<Site, String> {
+    under_slurm("array: true", host()?)
+}
+
+pub fn slurm_pack() -> Result<Site, String> {
+    under_slurm("pack: 2", host()?)
+}
+
+pub fn apptainer_in_a_pack() -> Result<Site, String> {
+    under_slurm("pack: 2", apptainer()?)
 }
 
 pub fn apptainer() -> Result<Site, String> {

@@ -137,6 +137,12 @@ fn an_environment_is_made_before_a_slurm_job_is_queued() {
     let finished = project.ok().out("2.0\nalpha 2.0\n");
     assert!(finished.err.find("uv: Installed").unwrap() < finished.err.find("Job ").unwrap());
     assert_eq!(cluster.jobs("all").len(), 2);
+
+    for keys in ["array: true", "pack: 1"] {
+        let project = cluster.configure(need!(uv_project(&format!("slurm: {{{keys}}}\n{STEPS}"))));
+        forbid_uv_in_jobs(&project, "SLURM_JOB_ID");
+        project.ok().out("2.0\nalpha 2.0\n");
+    }
 }
 
 #[test]
