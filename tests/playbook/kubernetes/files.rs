@@ -175,8 +175,8 @@ fn with_a_cache_pods_download_the_binary_and_the_workspace() {
     let (project, link) = sweep("pod: {hostNetwork: true}", "[1, 2]");
     let finished = project.ok().err_lacks("WARN");
     assert_eq!(finished.out.matches(&DATA_BYTES.to_string()).count(), 2);
-    // The large file has a pack of its own, and each pack is sent once.
-    assert_eq!(finished.err.matches("Sent 1 file").count(), 2, "{}", finished.err);
+    // Either task may be the one that sends the large file.
+    assert_eq!(finished.err.matches("(6.00 MiB)").count(), 1, "{}", finished.err);
     assert!(link.uploaded() < DATA_BYTES / 4, "{}", link.uploaded());
 
     // On a network of its own, a pod does not reach the bucket.
