@@ -71,7 +71,8 @@ steps: [{{run: touch /tmp/a}}, {{python: {{packages: [alpha]}}, run: 'ls /tmp/a;
         ),
     );
     project.ok().out("/tmp/a\nalpha 2.0\n").err_has(&["Read-only"]);
-    assert!(project.run("clean --environments").code(0).out.contains("volume of environments\n"));
+    // The count also covers any other folder's volumes whose image is gone.
+    assert!(project.run("clean --environments").code(0).out.contains(" of environments\n"));
     project.left_nothing();
 }
 
@@ -93,15 +94,18 @@ fn a_container_of_another_user_gets_the_settings_of_the_host() {
 }
 
 #[test]
+#[allow(clippy::needless_late_init)]
 fn a_container_with_glibc_gets_the_micromamba_of_the_host() {
     need!(engine());
+    // The image must outlive the volume, which another test's `clean` would otherwise remove.
+    let image;
     let WithVolumes(project) = &WithVolumes(need!(Project::new("").with_tools("micromamba")));
     project.make_packages("conda channel tool 1.0");
     project.shell(&format!(
         "program=$(command -v micromamba); '{}' --add root $program; rm root/$program",
         repository("tests/make-images").display()
     ));
-    let image = Image::shell_with(project, &[]);
+    image = Image::shell_with(project, &[]);
     let step = "python: {conda: [tool]}, run: 'tool; basename $TOOL_DATA'";
     project.write("p.yml", format!("steps: [{{docker: {}, {step}}}]", image.name));
     project.ok().out("tool 1.0\nshare\n");
