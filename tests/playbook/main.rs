@@ -139,6 +139,7 @@ mod sweeps;
 mod targets;
 mod task_runner;
 mod transformers;
+mod typed_files;
 mod up_to_date;
 mod users;
 mod validation;

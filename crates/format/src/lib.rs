@@ -8,6 +8,7 @@ pub mod diagnostic;
 pub mod env_file;
 pub mod expression;
 pub mod json_schema;
+pub mod lookalike;
 pub mod markers;
 pub mod mask;
 pub mod paths;

@@ -83,7 +83,7 @@ pub async fn run(
 /// Returns the bytes of a playbook, once they are known to work as a remote sub-workflow.
 fn read_playbook(path: &Path) -> Result<Vec<u8>, Failure> {
     let mut problems = Diagnostics::default();
-    if let Some(root) = yaml::read(path, &mut problems) {
+    if let Some(root) = yaml::read_typed(path, &mut problems) {
         problems.ok(Inclusion::check_remote(&root));
         Playbook::read(&expression::mark(&root, &mut problems), &mut problems);
     }

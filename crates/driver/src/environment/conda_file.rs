@@ -4,12 +4,33 @@ use std::path::Path;
 
 use playbook_format::diagnostic::Diagnostics;
 use playbook_format::expression::Unresolved;
-use playbook_format::yaml;
+use playbook_format::yaml::{self, Node};
 
 use super::reader::{Reader, spelled};
 use super::requirements::Origin;
 
 const KEYS: [&str; 6] = ["name", "prefix", "channels", "dependencies", "variables", "platforms"];
+
+/// The first value of the file whose shape is wrong, with the fix. Such a value would be left out.
+fn misshapen(root: &Node) -> Option<(&Node, &'static str)> {
+    let is_nested = |node: &&Node| node.text().is_none() && !node.is_null();
+    let channels = root.get("channels").map_or(&[][..], Node::one_or_many);
+    let pips = root.get_items("dependencies").iter().filter_map(|item| item.get("pip"));
+    let wrong_variables = root.get("variables").filter(|node| !node.is_map() && !node.is_null());
+    let mut values = root.get_entries("variables").iter().map(|entry| &entry.value);
+    // The packages after an empty `pip` have most likely lost their indentation.
+    let empty_pip = root.get_items("dependencies").iter().rev().skip(1).find_map(|item| {
+        item.entry("pip").map(|entry| &entry.value).filter(|value| value.is_null())
+    });
+    [
+        (channels.iter().find(is_nested), "write `- CHANNEL` for each channel"),
+        (pips.flat_map(Node::one_or_many).find(is_nested), "write `- NAME==VERSION`"),
+        (empty_pip, "indent the packages of `pip` below it, or remove it"),
+        (wrong_variables.or(values.find(is_nested)), "write `NAME: VALUE` for each variable"),
+    ]
+    .into_iter()
+    .find_map(|(node, fix)| Some((node?, fix)))
+}
 
 impl Reader<'_> {
     pub(super) fn add_conda_file(&mut self, path: &Path) -> Result<(), Unresolved> {
@@ -22,9 +43,11 @@ impl Reader<'_> {
             );
         }
         let mut problems = Diagnostics::default();
-        let root = yaml::parse(&(self.read)(path)?.source, &mut problems);
+        let root = yaml::parse_typed(&(self.read)(path)?.source, &mut problems);
         if let Some(error) = problems.first_error() {
-            return Err(self.error(error.to_string(), "correct the file"));
+            return Err(
+                self.error(error.to_string(), error.label.as_deref().unwrap_or("correct the file"))
+            );
         }
         let Some(root) = root.filter(|root| !root.get_items("dependencies").is_empty()) else {
             return Err(
@@ -35,8 +58,12 @@ impl Reader<'_> {
             let message = format!("{name} has the unknown key `{}`", entry.name());
             return Err(self.error(message, "use `channels`, `dependencies` and `variables`"));
         }
+        if let Some((node, fix)) = misshapen(&root) {
+            let message = format!("{}: this cannot be {}", node.span, node.describe());
+            return Err(self.error(message, fix));
+        }
         let folder = path.parent().unwrap_or(path);
-        for channel in root.get("channels").into_iter().flat_map(yaml::Node::texts) {
+        for channel in root.get("channels").into_iter().flat_map(Node::texts) {
             let is_relative = channel.starts_with('.');
             self.recipe.channels.push(if is_relative {
                 spelled(&folder.join(channel))

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use playbook_format::expression::Unresolved;
+use playbook_format::lookalike::Lookalike;
 use playbook_format::paths::{expand_home, resolve};
 
 use super::reader::{Reader, spelled};
@@ -64,6 +65,10 @@ impl Reader<'_> {
     }
 
     fn add_line(&mut self, line: String, origin: Origin) -> Result<(), Unresolved> {
+        if let Some((_, found)) = Lookalike::in_code(&line).next() {
+            let message = format!("the requirement `{line}` has {}", found.name());
+            return Err(self.error(message, found.fix()));
+        }
         let (option, value) = split_option(&line);
         let line = match option {
             "-r" | "--requirement" | "-c" | "--constraint" if !value.contains("://") => {

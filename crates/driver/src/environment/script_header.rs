@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use playbook_format::expression::Unresolved;
+use playbook_format::lookalike::{Lookalike, is_blank};
 use toml::{Table, Value};
 
 use super::reader::{Reader, spelled};
@@ -15,22 +16,54 @@ const END: &str = "# ///";
 const RESOLVER_KEYS: [&str; 4] = ["exclude-newer", "index-strategy", "prerelease", "resolution"];
 
 pub fn has_header(text: &str) -> bool {
-    text.contains(START) && !headers(text).is_empty()
+    text.contains("///") && text.lines().any(is_start)
 }
 
-/// The TOML of each header in `text`. As the PEP says, a header that is not closed is none.
-fn headers(text: &str) -> Vec<String> {
-    let mut found = Vec::new();
-    let mut lines = text.lines().map(str::trim_end).peekable();
-    while lines.any(|line| line == START) {
-        let is_comment = |line: &&str| *line == "#" || line.starts_with("# ");
-        let block: Vec<_> = std::iter::from_fn(|| lines.next_if(is_comment)).collect();
-        if let Some(end) = block.iter().rposition(|line| *line == END) {
-            let content = block[..end].iter().map(|line| line.get(2..).unwrap_or_default());
-            found.push(content.collect::<Vec<_>>().join("\n"));
-        }
+/// Whether `line` is meant to start a header, whatever its spaces are.
+fn is_start(line: &str) -> bool {
+    let visible = |text: &str| text.replace(is_blank, "");
+    line.starts_with('#') && visible(line) == visible(START)
+}
+
+/// The header in `text`, which is empty if there is none. An error completes "the header".
+///
+/// The PEP has a malformed header ignored. The step would then run with whatever packages are
+/// installed, so it is an error here.
+fn header(text: &str) -> Result<Table, String> {
+    let mut lines = text.lines().map(str::trim_end).zip(1..).peekable();
+    let Some((first, start)) = lines.find(|(line, _)| is_start(line)) else {
+        return Ok(Table::new());
+    };
+    let wrong_line = |line: &str, number: usize, why: &str| match Lookalike::in_code(line).next() {
+        Some((_, found)) => format!("has {} on line {number}", found.name()),
+        None => format!("{why}, on line {number}"),
+    };
+    if first != START {
+        return Err(wrong_line(first, start, "needs one space on each side of `///`"));
     }
-    found
+    let is_comment = |(line, _): &(&str, usize)| *line == "#" || line.starts_with("# ");
+    let block: Vec<_> =
+        std::iter::from_fn(|| lines.next_if(is_comment)).map(|(line, _)| line).collect();
+    let Some(end) = block.iter().rposition(|line| *line == END) else {
+        let line = lines.peek().map_or("", |(line, _)| *line);
+        let why = format!("breaks off before its `{END}`: `#` and a space are missing");
+        return Err(wrong_line(line, start + block.len() + 1, &why));
+    };
+    let mut rest = block[end..].iter().copied().chain(lines.map(|(line, _)| line));
+    if block[..end].contains(&START)
+        || rest.any(|line| line == START) && rest.any(|line| line == END)
+    {
+        return Err("is there twice".into());
+    }
+    let content: Vec<_> =
+        block[..end].iter().map(|line| line.get(2..).unwrap_or_default()).collect();
+    let toml = content.join("\n");
+    toml.parse().map_err(|error: toml::de::Error| {
+        let before = error.span().and_then(|span| toml.get(..span.start)).unwrap_or_default();
+        let index = before.matches('\n').count();
+        let why = format!("is not valid TOML: {}", error.message().trim_end());
+        wrong_line(content.get(index).unwrap_or(&""), start + index + 1, &why)
+    })
 }
 
 /// The texts of a list, or `None` for any other value. A key that is left out has no texts.
@@ -45,14 +78,8 @@ fn plain_name(name: &str) -> String {
 impl Reader<'_> {
     pub(super) fn add_script(&mut self, path: &Path) -> Result<(), Unresolved> {
         let text = (self.read)(path)?;
-        let added = match &headers(&text.source.text)[..] {
-            [] => Ok(Vec::new()),
-            [header] => match header.parse::<Table>() {
-                Ok(table) => self.add_header(&table, path.parent().unwrap_or(path)),
-                Err(error) => Err(format!("is not valid TOML: {}", error.message())),
-            },
-            _ => Err("is there twice".into()),
-        };
+        let added = header(&text.source.text)
+            .and_then(|table| self.add_header(&table, path.parent().unwrap_or(path)));
         let requirements = added.map_err(|why| {
             let message = format!("the `{START}` header of {} {why}", path.display());
             self.error(message, "correct the header, or give the step a `python` of its own")

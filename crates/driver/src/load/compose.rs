@@ -201,7 +201,7 @@ impl<'a> Composer<'a> {
 
     fn read(&mut self, path: &Path, span: &Span) -> Option<Node> {
         let source = self.problems.ok(read_included(path, span, self.driver))?;
-        let root = yaml::parse(&source, self.problems).filter(|root| !root.is_null())?;
+        let root = yaml::parse_typed(&source, self.problems).filter(|root| !root.is_null())?;
         if !root.is_map() {
             self.problems.push(Diagnostic::error(
                 &root.span,

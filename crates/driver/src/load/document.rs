@@ -60,7 +60,7 @@ impl InputFile<'_> {
             return import(importer, &source, self.importer_args, policy, problems).await;
         }
         let mut file_problems = Diagnostics::default();
-        let root = yaml::parse(&source, &mut file_problems);
+        let root = yaml::parse_typed(&source, &mut file_problems);
         if let Some(error) = root.as_ref().and_then(foreign::file) {
             problems.push(error);
             return None;

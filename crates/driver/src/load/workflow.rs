@@ -187,7 +187,7 @@ impl Reader<'_, '_> {
         overrides: &Overrides,
         early: &Arguments,
     ) -> Option<(Node, Composition)> {
-        let root = yaml::parse(source, self.problems)?;
+        let root = yaml::parse_typed(source, self.problems)?;
         self.problems.ok(foreign::file(&root).map_or(Ok(()), Err))?;
         if inclusion.address().is_some() {
             self.problems.ok(Inclusion::check_remote(&root))?;

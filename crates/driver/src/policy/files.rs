@@ -88,7 +88,7 @@ pub fn read_valid(given: &[PathBuf], run: &RunContext) -> Vec<Rules> {
 /// Reads one policy file. An empty file is an error, because a full disk or a step has most likely
 /// truncated it.
 fn read_file(path: &Path, problems: &mut Diagnostics) -> Option<Rules> {
-    let root = yaml::read(path, problems)?;
+    let root = yaml::read_typed(path, problems)?;
     if root.is_null() {
         let failure = Failure::invalid(format!("the policy {} is empty", path.display()));
         problems.push(failure.hint("to set no limit, write `{}` or remove the file"));

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use playbook_format::diagnostic::{Diagnostic, Diagnostics};
 use playbook_format::expression::{Need, Unresolved};
+use playbook_format::lookalike::is_blank;
 use playbook_format::mask::Mask;
 use playbook_format::spec::{Secret, SecretSource};
 use playbook_format::yaml::Node;
@@ -266,11 +267,23 @@ pub(super) async fn read_file(
     let value = if keys.is_empty() {
         let mut bytes = Vec::new();
         fs_err::File::open(path)?.take(Secret::MAX_BYTES + 1).read_to_end(&mut bytes)?;
-        decode(bytes)?
+        decode(bytes).inspect(|value| warn_of_spaces(secret, value))?
     } else {
         value_in(&path, keys)?
     };
     check_content(secret, &value).map(|()| value)
+}
+
+/// A password may end in a space, so the space stays. Far more often an editor has added it, or the
+/// `echo` of Windows.
+fn warn_of_spaces(secret: &Secret, value: &str) {
+    let visible = value.trim_matches(is_blank);
+    if visible != value && !visible.is_empty() && !visible.contains('\n') {
+        let name = &secret.name;
+        tracing::warn!(
+            "The file of the secret `{name}` has white space around the value, which counts as part of it"
+        );
+    }
 }
 
 /// Rejects an empty value, which is what a CI system gives for a secret that it lacks.
@@ -297,11 +310,15 @@ pub(super) fn decode(bytes: Vec<u8>) -> Result<String, Failure> {
     if bytes.len() as u64 > Secret::MAX_BYTES {
         return Err(Failure::system("it is over the limit of 1 MiB"));
     }
-    let text = String::from_utf8(bytes)
-        .map_err(|_| Failure::system("it is not UTF-8").hint("keep it in base64"))?;
+    let text = String::from_utf8(bytes).map_err(|_| {
+        Failure::system("it is not UTF-8")
+            .hint("save it as UTF-8: Windows PowerShell's `>` writes UTF-16")
+            .hint("keep a binary secret in base64")
+    })?;
+    let text = text.trim_start_matches('\u{FEFF}');
     // An editor ends a password with a line break. A key of several lines may need its own.
-    let line = text.trim_start_matches('\u{FEFF}').trim_end_matches(['\n', '\r']);
-    Ok(if line.contains('\n') { text } else { line.into() })
+    let line = text.trim_end_matches(['\n', '\r']);
+    Ok(if line.contains('\n') { text } else { line }.into())
 }
 
 /// Checks `path` against the policy as a read-only mount, since reading it exposes as much.
@@ -321,10 +338,27 @@ async fn allowed(
 /// Returns the text at `keys` in a YAML file. No error quotes the file, which may hold other
 /// secrets.
 fn value_in(path: &Path, keys: &[String]) -> Result<String, Failure> {
-    let root = yaml::read_leniently(path)
-        .ok_or_else(|| Failure::system(format!("{} is no YAML file", path.display())))?;
-    let found = keys.iter().try_fold(&root, |node, key| node.child(key)).and_then(Node::text);
-    found.map(Into::into).ok_or_else(|| {
+    let mut problems = Diagnostics::default();
+    let Some(root) = yaml::read_typed(path, &mut problems) else {
+        return Err(match problems.first_error().and_then(|error| error.span.as_ref()) {
+            Some(span) => Failure::system(format!("{span} is not valid YAML in UTF-8 or UTF-16")),
+            None => problems.first_failure(),
+        });
+    };
+    let found = keys.iter().try_fold(&root, |node, key| node.child(key));
+    // The file may be another tool's, so only a mistake on the value's own line counts.
+    let is_mistaken = |node: &&Node| {
+        problems.in_file_order().iter().any(|error| {
+            let mut spans = error.span.iter().chain(error.related.iter().map(|(span, _)| span));
+            spans.any(|span| span.line() == node.span.line())
+        })
+    };
+    if let Some(node) = found.filter(is_mistaken) {
+        let causes = "curly quotes, a no-break space, a tag or a key that is set twice";
+        return Err(Failure::system(format!("{} has {causes}", node.span))
+            .hint("set the key once, with its value in straight quotes"));
+    }
+    found.and_then(Node::text).map(Into::into).ok_or_else(|| {
         Failure::system(format!("{} has no text at `{}`", path.display(), keys.join(".")))
     })
 }

@@ -22,8 +22,10 @@ impl Overrides {
             files: files
                 .iter()
                 .map(|path| {
-                    let root =
-                        read_mapping(path, problems).map(|root| expression::mark(&root, problems));
+                    let root = yaml::read_typed(path, problems).map(|root| {
+                        check_mapping(&root, problems);
+                        expression::mark(&root, problems)
+                    });
                     if let Some(root) = &root {
                         expression::refuse_secrets(root, "a file of variables", problems);
                     }
@@ -128,14 +130,14 @@ impl Overrides {
 /// Reads the mapping in a file that a step may have written. Expressions in the file stay plain
 /// text.
 pub fn data_file(path: &Path, problems: &mut Diagnostics) -> Vec<Entry> {
-    read_mapping(path, problems).map_or_else(Vec::new, |root| root.entries().to_vec())
+    let Some(root) = yaml::read(path, problems) else { return Vec::new() };
+    check_mapping(&root, problems);
+    root.entries().to_vec()
 }
 
-fn read_mapping(path: &Path, problems: &mut Diagnostics) -> Option<Node> {
-    let root = yaml::read(path, problems)?;
+fn check_mapping(root: &Node, problems: &mut Diagnostics) {
     if !root.is_map() && !root.is_null() {
         let message = format!("a file of variables is a mapping, not {}", root.describe());
         problems.push(Diagnostic::error(&root.span, message).label("write `name: value` lines"));
     }
-    Some(root)
 }

@@ -27,7 +27,7 @@ pub use expander::{Bindings, Expander, LargeValues, Missing};
 pub use files::FileQuery;
 pub use number::Number;
 pub use references::{mentions, paths_in, plain_references, refuse_secrets};
-pub use shell::{Script, ScriptPart};
+pub use shell::{Script, ScriptPart, unquoted_lookalike};
 pub use template::{
     in_double_quotes, is_whole, literal, literal_parts, map_expressions, map_literal_text, mark,
     span_of_value,

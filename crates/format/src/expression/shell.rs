@@ -3,6 +3,7 @@
 //! is scanned wrongly, a value can be split into words but never run.
 
 use super::quoting::{PLACEHOLDER, Quoting, quotings};
+use crate::lookalike::Lookalike;
 
 /// Linux allows 128 KiB in one variable.
 const MAX_VALUE_BYTES: usize = 120 << 10;
@@ -30,6 +31,20 @@ impl ScriptPart {
             Self::Words(words) => words,
         }
     }
+}
+
+/// The first lookalike that stands outside the quotes, comments and here-documents of `code`.
+pub fn unquoted_lookalike(code: &str) -> Option<Lookalike> {
+    let found: Vec<_> = Lookalike::in_code(code).collect();
+    if found.is_empty() {
+        return None;
+    }
+    let is_found = |at| found.binary_search_by_key(&at, |(offset, _)| *offset).is_ok();
+    let marked: String =
+        code.char_indices().map(|(at, c)| if is_found(at) { PLACEHOLDER } else { c }).collect();
+    let mut quoted = quotings(&marked).into_iter().zip(&found);
+    let first = quoted.find(|(quoting, _)| matches!(quoting, Quoting::Bare | Quoting::Assigned));
+    first.map(|(_, (_, lookalike))| *lookalike)
 }
 
 /// A script, and the environment variables that carry its values.

@@ -4,6 +4,7 @@
 use super::bridge;
 use super::references::references;
 use crate::diagnostic::{Diagnostic, Diagnostics, Span, shorten};
+use crate::lookalike::Lookalike;
 use crate::yaml::{Entry, Kind, Node};
 
 const OPEN: &str = "${{";
@@ -178,7 +179,12 @@ fn mark_text(text: &str, node: &Node, problems: &mut Diagnostics) -> Node {
                 &expression_span(node, source),
                 format!("`{}` is not an expression: {why}", shorten(source, 80)),
             );
-            problems.push(error.label("for a literal `${{`, write `$${{`"));
+            problems.push(match Lookalike::in_code(source).next() {
+                Some((_, found)) => {
+                    error.label(format!("it has {}: {}", found.name(), found.fix()))
+                }
+                None => error.label("for a literal `${{`, write `$${{`"),
+            });
             return Node::new_text(&node.span, text);
         }
     }

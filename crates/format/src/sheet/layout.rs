@@ -49,6 +49,9 @@ impl Layout {
                 .help("a sheet has a row that names its columns, and then a row for each item"));
         };
         reading.header().check_quotes(source)?;
+        if reading.header().has_curly_quotes() {
+            return Err(reading.header().curly_quotes(source));
+        }
         match &options.key {
             Some(key) if !reading.has_key => return Err(reading.no_such_column(key, source)),
             None if options.header.is_none() => reading.check_title(source)?,

@@ -12,6 +12,7 @@ use playbook_protocol::{Failure, MAX_NODES};
 use self::layout::Layout;
 use self::rows::{Row, Rows};
 use crate::diagnostic::{Diagnostic, Source, Span, count, shorten};
+use crate::lookalike::is_in_curly_quotes;
 use crate::yaml::{self, Entry, Node};
 
 /// How spreadsheets' own files begin, which hold no text.
@@ -57,6 +58,9 @@ pub fn parse(name: &Path, bytes: Vec<u8>, options: &SheetOptions) -> Result<Node
         rows.push(row);
     }
     check_for_totals(&rows, &source)?;
+    if header.width() == 1 || header.cells.first() == options.key.as_ref() {
+        check_for_comments(&rows, &source)?;
+    }
     let columns = columns(&header, &rows, options.key.as_deref(), &source)?;
     if let Some(key) = columns.iter().find(|column| column.name.span.is_key_column) {
         check_keys(&rows, key, &source)?;
@@ -128,6 +132,19 @@ fn check_for_totals(rows: &[Row], source: &Arc<Source>) -> Result<(), Diagnostic
     Ok(())
 }
 
+/// Fails if a row seems to be commented out. Call this only if the first column names the rows,
+/// since free text may well start with `#`.
+fn check_for_comments(rows: &[Row], source: &Arc<Source>) -> Result<(), Diagnostic> {
+    match rows.iter().find(|row| row.starts_with_hash) {
+        Some(row) if !rows.iter().all(|row| row.starts_with_hash) => Err(Diagnostic::error(
+            &row.span(source),
+            "this row seems to be a comment, and a sheet has none",
+        )
+        .label("remove the row, or put its first cell in quotes if it is an item")),
+        _ => Ok(()),
+    }
+}
+
 fn check_keys(rows: &[Row], key: &Column, source: &Arc<Source>) -> Result<(), Diagnostic> {
     let name = key.name.spelled();
     let mut seen = HashMap::new();
@@ -136,6 +153,8 @@ fn check_keys(rows: &[Row], key: &Column, source: &Arc<Source>) -> Result<(), Di
         if value.is_empty() {
             return Err(Diagnostic::error(&row.span(source), format!("this row has no `{name}`"))
                 .label("each row needs a key: fill it in, or remove the row"));
+        } else if is_in_curly_quotes(value) {
+            return Err(row.curly_quotes(source));
         } else if let Some(first) = seen.insert(value, row) {
             let message = format!("two rows have the {name} `{}`", shorten(value, 60));
             return Err(Diagnostic::error(&row.span(source), message)
@@ -160,16 +179,35 @@ impl Row {
         Ok(())
     }
 
+    fn has_curly_quotes(&self) -> bool {
+        self.cells.iter().any(|cell| is_in_curly_quotes(cell))
+    }
+
+    fn curly_quotes(&self, source: &Arc<Source>) -> Diagnostic {
+        Diagnostic::error(&self.span(source), "a curly quote in this row is taken for text")
+            .label("type straight quotes, or none")
+    }
+
     /// Fails unless the row has one cell for each column of `header`.
     fn check(&self, header: &Self, source: &Arc<Source>) -> Result<(), Diagnostic> {
         self.check_quotes(source)?;
         let columns = header.width();
-        let (cells, fix) = if self.width() > columns {
+        let is_rule =
+            |cell: &String| cell.contains("---") && cell.trim_matches(['-', ':', ' ']).is_empty();
+        let is_cut = |cell: &String| cell.starts_with('"') && !cell.ends_with('"');
+        let (cells, fix) = if self.width() > columns && self.has_curly_quotes() {
+            return Err(self.curly_quotes(source));
+        } else if self.width() > columns && self.cells.iter().any(is_cut) {
+            (self.width(), "remove the space between the separator and the opening quote")
+        } else if self.width() > columns {
             (self.width(), "put a cell that holds the separator in quotes, or name the column")
         } else if self.cells.len() < columns {
             (self.cells.len(), "write a separator for each empty cell too, or remove the row")
         } else if self.cells[..columns] == header.cells[..columns] && columns > 1 {
             return Err(Diagnostic::error(&self.span(source), "this row repeats the header")
+                .label("remove it"));
+        } else if self.cells.iter().all(|cell| cell.is_empty() || is_rule(cell)) {
+            return Err(Diagnostic::error(&self.span(source), "this row is a line of dashes")
                 .label("remove it"));
         } else {
             return Ok(());

@@ -3,6 +3,7 @@
 use csv::{Reader, ReaderBuilder, StringRecord};
 
 use crate::diagnostic::Source;
+use crate::lookalike::is_blank;
 
 /// One record of a sheet.
 #[derive(Clone)]
@@ -14,6 +15,8 @@ pub struct Row {
     /// Whether a quote is left open or has text after it. The `csv` crate accepts both, and then
     /// merges rows or drops the quotes.
     pub has_stray_quote: bool,
+    /// Whether the row starts with a `#` that is not in quotes, as a comment does.
+    pub starts_with_hash: bool,
 }
 
 impl Row {
@@ -72,27 +75,30 @@ impl Iterator for Rows<'_> {
         let line = self.line + consumed.len() - written?.len();
         self.offset = end;
         self.line += consumed.matches('\n').count();
+        let starts_with_hash = written?.trim_start_matches(' ').starts_with('#');
         let mut cells = Vec::with_capacity(self.record.len());
         for field in &self.record {
             let parts = written.and_then(|written| split_cell(written, field));
-            cells.push(parts.map_or(field.trim(), |(cell, _)| cell).to_owned());
-            written = parts.map(|(_, rest)| rest.strip_prefix(self.separator).unwrap_or(rest));
+            written =
+                parts.as_ref().map(|(_, rest)| rest.strip_prefix(self.separator).unwrap_or(rest));
+            cells.push(parts.map_or_else(|| field.trim().into(), |(cell, _)| cell));
         }
-        Some(Row { line, cells, has_stray_quote: written.is_none() })
+        Some(Row { line, cells, has_stray_quote: written.is_none(), starts_with_hash })
     }
 }
 
 /// Returns the cell that the reader has read as `field` from the start of `written`, and the text
 /// after that cell. Returns `None` if the cell has a stray quote.
-fn split_cell<'f, 'w>(written: &'w str, field: &'f str) -> Option<(&'f str, &'w str)> {
+fn split_cell<'w>(written: &'w str, field: &str) -> Option<(String, &'w str)> {
     if !written.starts_with('"') {
         // The reader keeps the quotes of a cell that has a space before them, as in `a, "b"`.
-        let cell = field.trim();
+        let cell = field.trim_matches(is_blank);
         let unquoted = cell.strip_prefix('"').and_then(|cell| cell.strip_suffix('"'));
-        return Some((unquoted.unwrap_or(cell), written.get(field.len()..)?));
+        let cell = unquoted.map_or_else(|| cell.into(), |inner| inner.replace("\"\"", "\""));
+        return Some((cell, written.get(field.len()..)?));
     }
     [field, field.trim_end()].into_iter().find_map(|cell| {
         let quoted = format!("\"{}\"{}", cell.replace('"', "\"\""), &field[cell.len()..]);
-        Some((cell, written.strip_prefix(&quoted)?))
+        Some((cell.into(), written.strip_prefix(&quoted)?))
     })
 }

@@ -6,9 +6,10 @@ use super::check::Level;
 use super::foreign::vars_hint;
 use super::settings::StepSettings;
 use super::step_list::Defaults;
-use super::step_options::StepOptions;
+use super::step_options::{StepOptions, is_shell};
 use super::{SAMPLER_KEY, built_in, check, units};
 use crate::diagnostic::{Diagnostic, Diagnostics, Span};
+use crate::expression::{literal_parts, unquoted_lookalike};
 use crate::yaml::{Entry, Node};
 
 /// The keys that no group has, since they describe the work of one step.
@@ -98,6 +99,9 @@ impl StepSpec {
             );
             problems.push(warning.label("remove it, or write `run` as text"));
         }
+        if let Work::Run(run) = &work {
+            warn_of_lookalike(run, &options, problems);
+        }
         if let (Some(overrides), None) =
             (node.entry("docker_overrides").filter(|_| !is_group), options.node.get("docker"))
         {
@@ -158,6 +162,21 @@ impl StepSpec {
         Err(Diagnostic::error(&docker.span, message)
             .label("add `network: none` to keep it off, or `network: host` to allow it")
             .related(&top.span, "other steps have none"))
+    }
+}
+
+/// A lookalike in a script is valid for the shell, and `echo` may be meant to print it. So it draws
+/// a warning, and no error.
+fn warn_of_lookalike(run: &Node, options: &StepOptions, problems: &mut Diagnostics) {
+    let Some(text) = run.text().filter(|text| !text.is_ascii()) else { return };
+    if options.shell.as_ref().is_some_and(|words| !words.iter().any(|word| is_shell(word))) {
+        return;
+    }
+    let code: String = if run.is_template() { literal_parts(text).collect() } else { text.into() };
+    if let Some(found) = unquoted_lookalike(&code) {
+        let message = format!("this script has {}, which the shell takes for text", found.name());
+        let warning = Diagnostic::warning(&run.span, message).label(found.fix());
+        problems.push(warning.help("if it is meant, put it in straight quotes"));
     }
 }
 

@@ -17,10 +17,21 @@ const MAX_TEXT_BYTES: usize = 256 << 20;
 
 /// Parses the only document in `source`. An empty source is null.
 pub fn parse(source: &Arc<Source>, problems: &mut Diagnostics) -> Option<Node> {
+    build(source, false, problems)
+}
+
+/// Parses a document that a person has typed, and reports the characters that only look like YAML's
+/// syntax. A program's output goes to `parse`, since a program writes such text without quotes.
+pub fn parse_typed(source: &Arc<Source>, problems: &mut Diagnostics) -> Option<Node> {
+    build(source, true, problems)
+}
+
+fn build(source: &Arc<Source>, is_typed: bool, problems: &mut Diagnostics) -> Option<Node> {
     let text = surrogates::join(&source.text);
     let mut builder = Builder {
         parser: Parser::new_from_str(&text),
         source,
+        is_typed,
         problems,
         anchors: HashMap::new(),
         total: TreeSize::default(),
@@ -43,6 +54,7 @@ struct TreeSize {
 struct Builder<'a> {
     parser: Parser<'a, StrInput<'a>>,
     source: &'a Arc<Source>,
+    is_typed: bool,
     problems: &'a mut Diagnostics,
     anchors: HashMap<usize, (Node, TreeSize)>,
     total: TreeSize,
@@ -103,10 +115,8 @@ impl<'a> Builder<'a> {
 
         let (kind, anchor) = match event {
             Event::Scalar(text, style, anchor, tag) => {
-                if let Some(error) =
-                    syntax::no_break_space(&text, &span).filter(|_| style == ScalarStyle::Plain)
-                {
-                    self.problems.push(error);
+                if style == ScalarStyle::Plain && !text.is_ascii() {
+                    self.check_plain(&text, &span);
                 }
                 let ty = self.scalar_type(&text, style, tag.as_deref(), &span);
                 let text = text.as_ref().into();
@@ -133,6 +143,16 @@ impl<'a> Builder<'a> {
         }
         self.total.depth = self.total.depth.max(before.depth);
         Ok(node)
+    }
+
+    fn check_plain(&mut self, text: &str, span: &Span) {
+        if let Some(error) = syntax::no_break_space(text, span) {
+            self.problems.push(error);
+        } else if let Some(found) = syntax::lookalike(text).filter(|_| self.is_typed) {
+            let message = format!("YAML takes {} here for part of the text", found.name());
+            let error = Diagnostic::error(span, message).label(found.fix());
+            self.problems.push(error.help("if it is meant, put the text in straight quotes"));
+        }
     }
 
     fn alias(&mut self, anchor: usize, span: &Span, depth: usize) -> Parsed<Node> {

@@ -54,12 +54,16 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> (String, Option<&'static str
     }
 }
 
-/// Removes a byte order mark, and turns every line break into `\n`.
+/// Turns every line break into `\n`, and removes byte order marks. Files that were joined have one
+/// where each part begins.
 pub fn normalize(mut text: String) -> String {
-    if text.starts_with('\u{FEFF}') {
-        text.remove(0);
+    if text.contains('\r') {
+        text = text.replace("\r\n", "\n").replace('\r', "\n");
     }
-    text.replace("\r\n", "\n").replace('\r', "\n")
+    if text.contains('\u{FEFF}') {
+        text = text.split_inclusive('\n').map(|line| line.trim_start_matches('\u{FEFF}')).collect();
+    }
+    text
 }
 
 /// Reads a text file in UTF-8 or UTF-16, with any kind of line break.

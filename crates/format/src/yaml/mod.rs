@@ -16,7 +16,7 @@ use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
-pub use builder::parse;
+pub use builder::{parse, parse_typed};
 pub use children::{Children, Summary};
 pub use encoding::{decode, normalize, read_text};
 pub use node::{Entry, Key, Kind, Node};
@@ -32,6 +32,12 @@ const MAX_FILE_BYTES: u64 = 64 << 20;
 pub fn read(path: &Path, problems: &mut Diagnostics) -> Option<Node> {
     let source = problems.ok(read_source(path))?;
     parse(&source, problems)
+}
+
+/// Reads a file that a person has typed, as `parse_typed` parses it.
+pub fn read_typed(path: &Path, problems: &mut Diagnostics) -> Option<Node> {
+    let source = problems.ok(read_source(path))?;
+    parse_typed(&source, problems)
 }
 
 /// Reads as much as possible of another tool's file, and reports no errors.

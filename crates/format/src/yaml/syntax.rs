@@ -5,8 +5,9 @@ use std::sync::Arc;
 use playbook_protocol::MAX_DEPTH;
 use saphyr_parser::{ScanError, Tag};
 
-use super::Node;
+use super::{Node, Type};
 use crate::diagnostic::{Diagnostic, Source, Span};
+use crate::lookalike::{Lookalike, is_in_curly_quotes};
 
 const QUOTE_IT: &str = "if this is text, put it in quotes";
 const LINE_UP: &str = "line this up with its neighbours, and check the line above";
@@ -46,7 +47,7 @@ pub fn explain(source: &Arc<Source>, error: &ScanError) -> Diagnostic {
                 .label("indent with spaces");
         }
     }
-    if let Some(diagnostic) = paste_error(source, marker.line()) {
+    if let Some(diagnostic) = conflict(source).or_else(|| paste_error(source, marker.line())) {
         return diagnostic;
     }
     let fix = match FIXES.iter().find(|(phrase, _)| info.contains(phrase)) {
@@ -57,8 +58,15 @@ pub fn explain(source: &Arc<Source>, error: &ScanError) -> Diagnostic {
     Diagnostic::error(&span, format!("invalid YAML: {info}")).label(fix)
 }
 
+fn conflict(source: &Arc<Source>) -> Option<Diagnostic> {
+    let index = source.text.lines().position(|line| line.starts_with("<<<<<<< "))?;
+    let marker = Span::new(source, index + 1, 0, Span::REST_OF_LINE);
+    let error = Diagnostic::error(&marker, "this file has a merge conflict");
+    Some(error.label("keep the lines that you want, and remove git's markers"))
+}
+
 /// Looks at and just above `error_line` for debris of text that was copied from a web page: a
-/// Markdown fence or a no-break space.
+/// Markdown fence, or a lookalike beside YAML's syntax.
 fn paste_error(source: &Arc<Source>, error_line: usize) -> Option<Diagnostic> {
     (error_line.saturating_sub(1).max(1)..=error_line).find_map(|number| {
         let line = source.line(number);
@@ -67,13 +75,20 @@ fn paste_error(source: &Arc<Source>, error_line: usize) -> Option<Diagnostic> {
             let error = Diagnostic::error(&fence, "this is Markdown's fence, and no YAML");
             return Some(error.label("remove this line, and the one that closes the block"));
         }
-        let before = line.split_once('\u{a0}')?.0;
-        let is_syntax = matches!(before.trim(), "" | "-") || before.ends_with(':');
-        let space = Span::new(source, number, before.chars().count(), 1);
-        is_syntax.then(|| {
-            Diagnostic::error(&space, "this is a no-break space, which YAML takes for text")
-                .label("type a plain space in its place")
-        })
+        let (at, found) = Lookalike::in_code(line).find(|(at, found)| {
+            let before = line[..*at].trim();
+            let is_last = line[*at..].trim_end().chars().nth(1).is_none();
+            let is_in_quotes = before.matches('"').count() % 2 == 1;
+            let is_after_value = is_last || before.ends_with(['"', '\'', ']', '}']);
+            match found {
+                Lookalike::Quote if is_in_quotes => is_last,
+                _ if matches!(before, "" | "-") || before.ends_with(':') => true,
+                _ => found.is_blank() && is_after_value && !is_in_quotes,
+            }
+        })?;
+        let span = Span::new(source, number, line[..at].chars().count(), 1);
+        let message = format!("this is {}, which YAML takes for text", found.name());
+        Some(Diagnostic::error(&span, message).label(found.fix()))
     })
 }
 
@@ -95,6 +110,26 @@ pub fn no_break_space(text: &str, span: &Span) -> Option<Diagnostic> {
     let message = format!("`{key}:` is followed by a no-break space, which YAML takes for text");
     let is_a_value = before.trim_end().ends_with(':');
     (!is_a_value).then(|| Diagnostic::error(span, message).label("type a plain space in its place"))
+}
+
+/// The character in a plain scalar that was most likely meant as syntax: as indentation, as the
+/// space around a value or before a comment, as a quote, or as the sign of a number or a list's item.
+pub fn lookalike(text: &str) -> Option<Lookalike> {
+    let before_comments = text.match_indices('#').map(|(at, _)| text[..at].chars().next_back());
+    let first = text.strip_prefix('-').unwrap_or(text).chars().next();
+    let edges = [first, text.chars().next_back()].into_iter().chain(before_comments);
+    let is_dash = |c| Lookalike::of(c) == Some(Lookalike::Dash);
+    if let Some(blank) = edges.flatten().filter_map(Lookalike::of).find(|found| found.is_blank()) {
+        Some(blank)
+    } else if is_in_curly_quotes(text) {
+        Some(Lookalike::Quote)
+    } else if text.contains(is_dash) {
+        let is_item = text.strip_prefix(is_dash).is_some_and(|rest| rest.starts_with(' '));
+        let is_number = Type::of_plain(&text.replace(is_dash, "-")) != Type::Text;
+        (is_item || is_number).then_some(Lookalike::Dash)
+    } else {
+        None
+    }
 }
 
 pub fn complex_key(key: &Node) -> Diagnostic {

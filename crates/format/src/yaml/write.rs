@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use playbook_protocol::Value;
 
-use super::{Entry, Kind, Node, Scalar, Type};
+use super::{Entry, Kind, Node, Scalar, Type, syntax};
 use crate::diagnostic::{Source, Span, shorten};
 
 /// The longest key that is written as `key:`. Longer keys need the explicit `? key` form.
@@ -208,7 +208,11 @@ fn float(spelling: &str, number: f64) -> String {
 }
 
 fn text(text: &str, indent: Option<usize>) -> String {
-    if reads_as_another_type(text) || text.contains(|c| c != '\n' && needs_escape(c)) {
+    let seems_mistyped = !text.is_ascii() && syntax::lookalike(text).is_some();
+    if seems_mistyped
+        || reads_as_another_type(text)
+        || text.contains(|c| c != '\n' && needs_escape(c))
+    {
         return double_quoted(text);
     }
     // Most texts are words and paths, for which serde_yaml's set-up would be the whole cost.

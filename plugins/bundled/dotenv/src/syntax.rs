@@ -22,8 +22,9 @@ pub fn parse(text: &str) -> Result<Vec<Assignment>, SyntaxError> {
     let mut line = 1;
     let mut rest = text;
     while !rest.is_empty() {
+        rest = rest.trim_start_matches(is_blank);
         let (first, after_first) = split_line(rest);
-        let after = if matches!(first.trim_start().chars().next(), None | Some('#')) {
+        let after = if matches!(first.chars().next(), None | Some('#')) {
             after_first
         } else {
             let (assignment, after) =
@@ -37,6 +38,12 @@ pub fn parse(text: &str) -> Result<Vec<Assignment>, SyntaxError> {
     Ok(assignments)
 }
 
+/// Whether `c` is white space within a line, or does not show at all. Text from a web page has such
+/// characters, and files that were joined have a byte order mark where each part begins.
+fn is_blank(c: char) -> bool {
+    c != '\n' && c.is_whitespace() || matches!(c, '\u{200B}' | '\u{2060}' | '\u{FEFF}')
+}
+
 fn split_line(text: &str) -> (&str, &str) {
     text.split_once('\n').unwrap_or((text, ""))
 }
@@ -44,7 +51,8 @@ fn split_line(text: &str) -> (&str, &str) {
 /// Parses the assignment that `text` starts with. Also returns the text that follows.
 fn parse_assignment(text: &str, line: usize) -> Result<(Assignment, &str), &'static str> {
     let equals = split_line(text).0.find('=').ok_or("this line has no `=`")?;
-    let key = match text[..equals].split_whitespace().collect::<Vec<_>>()[..] {
+    let words = text[..equals].split(is_blank).filter(|word| !word.is_empty());
+    let key = match words.collect::<Vec<_>>()[..] {
         [key] | ["export", key]
             if key.chars().all(|c| c.is_alphanumeric() || "_.-".contains(c)) =>
         {
@@ -53,13 +61,17 @@ fn parse_assignment(text: &str, line: usize) -> Result<(Assignment, &str), &'sta
         _ => return Err("a key is made of letters, digits, `_`, `.` and `-`"),
     };
     let raw = &text[equals + 1..];
-    let trimmed = raw.trim_start_matches([' ', '\t']);
+    let trimmed = raw.trim_start_matches(is_blank);
     let (value, after) = if let Some(quote @ ('"' | '\'')) = trimmed.chars().next() {
         parse_quoted(&trimmed[1..], quote)?
+    } else if trimmed.starts_with(['\u{2018}', '\u{201A}', '\u{201C}', '\u{201D}', '\u{201E}']) {
+        return Err("the value starts with a curly quote; type straight quotes, \
+            or put the value in them if the curly ones belong to it");
     } else {
         let (bare, after) = split_line(raw);
-        let comment = [" #", "\t#"].iter().filter_map(|start| bare.find(start)).min();
-        (bare[..comment.unwrap_or(bare.len())].trim().to_owned(), after)
+        let mut hashes = bare.match_indices('#').map(|(at, _)| at);
+        let comment = hashes.find(|at| bare[..*at].ends_with(is_blank));
+        (bare[..comment.unwrap_or(bare.len())].trim_matches(is_blank).to_owned(), after)
     };
     Ok((Assignment { line, key: key.to_owned(), value }, after))
 }
@@ -85,7 +97,7 @@ fn parse_quoted(text: &str, quote: char) -> Result<(String, &str), &'static str>
         }
     }
     let (tail, after) = split_line(characters.as_str());
-    match tail.trim_start().chars().next() {
+    match tail.trim_start_matches(is_blank).chars().next() {
         None | Some('#') => Ok((value, after)),
         Some(_) => Err("there is more text after the closing quote"),
     }
