@@ -134,9 +134,11 @@ fn with_secret(declaration: &str, contents: impl AsRef<[u8]>) -> Project {
 
 #[test]
 fn a_secrets_file_gives_its_value_or_names_the_cause() {
-    for (saved, value) in
-        [("\u{FEFF}hunter2\r\n", "hunter2"), ("\u{FEFF}hunter2\nhunter3\n", "hunter2\nhunter3\n")]
-    {
+    for (saved, value) in [
+        ("\u{FEFF}hunter2\r\n", "hunter2"),
+        ("hunter2\n  \n\n", "hunter2"),
+        ("\u{FEFF}hunter2\nhunter3\n", "hunter2\nhunter3\n"),
+    ] {
         let project = with_secret("{file: s}", saved);
         project.ok().err_lacks("white space");
         assert_eq!(project.read("seen"), value);
@@ -181,12 +183,35 @@ fn a_pasted_or_joined_sheet_gives_the_same_rows_or_names_the_cause() {
         ("id,note\n“a”,x\n", 2, CURLY),
         ("id,note\na,“x, y”\n", 2, CURLY),
         ("id,note\na, \"x, y\"\n", 2, "remove the space"),
+        ("```csv\nid,note\na,x\n```\n", 4, "Markdown's fence"),
         ("id,note\na,x\n#b,y\n", 3, "seems to be a comment"),
         ("| id | note |\n|---|:---|\n| a | x |\n", 2, "a line of dashes"),
     ] {
         project.write("s.csv", sheet);
         project.fails(3).err_has(&[&format!("s.csv:{line}"), cause]);
     }
+}
+
+#[test]
+fn a_number_with_a_comma_is_never_ordered_or_computed_as_text() {
+    let printing = |expression: &str| {
+        let playbook =
+            format!("r: ${{{{ table('s.csv') }}}}\nsteps:\n- run: echo ${{{{ {expression} }}}}");
+        Project::new(&playbook)
+            .file("s.csv", "id;dose;cost;gpus\na;10,5;1.200,5;2,3\nb;9,5;900;0,1\n")
+    };
+    for (expression, text) in [
+        ("r | max(attribute='dose')", "10,5"),
+        ("r | sort(attribute='cost')", "1.200,5"),
+        ("r[0].dose > r[1].dose", "10,5"),
+        ("r[0].dose * 2", "10,5"),
+        ("r[0].dose + r[1].dose", "10,5"),
+    ] {
+        printing(expression).fails(3).err_has(&[text, "write it with a decimal point"]);
+    }
+    printing("r | map(attribute='gpus') | min").ok().out("0,1\n");
+    printing("r[0].dose + 'mg'").ok().out("10,5mg\n");
+    printing("(r[0].dose | replace(',', '.') | float) * 2").ok().out("21.0\n");
 }
 
 #[test]

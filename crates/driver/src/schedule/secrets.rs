@@ -317,8 +317,8 @@ pub(super) fn decode(bytes: Vec<u8>) -> Result<String, Failure> {
     })?;
     let text = text.trim_start_matches('\u{FEFF}');
     // An editor ends a password with a line break. A key of several lines may need its own.
-    let line = text.trim_end_matches(['\n', '\r']);
-    Ok(if line.contains('\n') { text } else { line }.into())
+    let (line, rest) = text.split_once('\n').unwrap_or((text, ""));
+    Ok(if rest.trim().is_empty() { line.trim_end_matches('\r') } else { text }.into())
 }
 
 /// Checks `path` against the policy as a read-only mount, since reading it exposes as much.

@@ -4,9 +4,9 @@ use minijinja::machinery::ast::BinOpKind;
 use minijinja::value::ValueKind;
 use minijinja::{Error, State, Value};
 
-use super::compare::{invalid, is_list, items, show};
+use super::compare::{formatted_number, invalid, is_list, items, show};
 use super::evaluation_state::{EvaluationState, size};
-use super::number::Number;
+use super::number::{Number, is_formatted};
 
 /// One side of an operator.
 pub struct Operand {
@@ -21,6 +21,10 @@ impl Operand {
             ValueKind::Bool => Number::of(&u8::from(self.value.is_true()).into()),
             _ => Number::of(&self.value).filter(|_| !self.is_quoted),
         }
+    }
+
+    fn formatted_number(&self) -> Option<&str> {
+        self.value.as_str().filter(|text| !self.is_quoted && is_formatted(text))
     }
 }
 
@@ -39,6 +43,14 @@ pub fn apply(
     let texts = left.value.as_str().zip(right.value.as_str());
     let first = &left.value;
     let second = &right.value;
+    // `+` would join such texts, and `*` would repeat them.
+    let is_numeric = |side: &Operand| side.formatted_number().is_some() || side.number().is_some();
+    if let Some(text) = left.formatted_number().or(right.formatted_number())
+        && is_numeric(left)
+        && is_numeric(right)
+    {
+        return Err(formatted_number(text));
+    }
     match (operator, left.number(), right.number()) {
         (BinOpKind::Add, Some(_), Some(_)) if texts.is_some() => Err(invalid(format!(
             "`+` could add or join {} and {}; write `~` to join them, or put `| float` or `| int` after one",

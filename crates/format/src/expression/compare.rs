@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use minijinja::value::ValueKind;
 use minijinja::{Error, ErrorKind, Value};
 
-use super::number::Number;
+use super::number::{Number, is_formatted};
 use crate::diagnostic::{did_you_mean, shorten};
 use crate::yaml::flag;
 
@@ -89,9 +89,11 @@ pub fn order(left: &Value, right: &Value) -> Result<Option<Ordering>, Error> {
         _ => return Err(unordered(left, right)),
     }
     match (left.kind(), right.kind()) {
-        (ValueKind::String, ValueKind::String) | (ValueKind::Bool, ValueKind::Bool) => {
+        (ValueKind::String, ValueKind::String) => {
+            check_text_order(&[left, right].map(|text| text.as_str().unwrap_or_default()))?;
             Ok(Some(left.cmp(right)))
         }
+        (ValueKind::Bool, ValueKind::Bool) => Ok(Some(left.cmp(right))),
         _ if is_list(left) && is_list(right) => {
             let left = items(left);
             let right = items(right);
@@ -105,6 +107,28 @@ pub fn order(left: &Value, right: &Value) -> Result<Option<Ordering>, Error> {
         }
         _ => Err(unordered(left, right)),
     }
+}
+
+/// Fails if `texts` are numbers from a spreadsheet, which their letters would put in a wrong order.
+/// Letters give the right order if no number is negative and all have their digits in the same places.
+pub fn check_text_order(texts: &[&str]) -> Result<(), Error> {
+    let is_numeric = |text: &&str| is_formatted(text) || Number::parse(text).is_some();
+    if !texts.iter().all(is_numeric) {
+        return Ok(());
+    }
+    let shape = |text: &str| text.replace(|c: char| c.is_ascii_digit(), "0");
+    let is_odd = |text: &&str| text.starts_with('-') || shape(text) != shape(texts[0]);
+    match texts.iter().find(|text| is_formatted(text)) {
+        Some(text) if texts.iter().any(is_odd) => Err(formatted_number(text)),
+        _ => Ok(()),
+    }
+}
+
+pub fn formatted_number(text: &str) -> Error {
+    invalid(format!(
+        "the text {:?} is no number: write it with a decimal point, and without separators of thousands",
+        shorten(text, 40)
+    ))
 }
 
 pub fn unordered(left: &Value, right: &Value) -> Error {

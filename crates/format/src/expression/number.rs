@@ -91,6 +91,20 @@ impl Number {
     }
 }
 
+/// Whether `text` is a number as a spreadsheet shows it, with a decimal comma or with its thousands
+/// grouped. No such text is read as a number, since `1,200` has two meanings.
+pub fn is_formatted(text: &str) -> bool {
+    const MARKS: [char; 4] = [',', '.', '\u{a0}', '\u{202f}'];
+    let magnitude = text.strip_prefix(['+', '-']).unwrap_or(text);
+    let parts: Vec<_> = magnitude.split(MARKS).collect();
+    let [_, thousands @ .., _] = &parts[..] else { return false };
+    magnitude.contains(|c| c != '.' && MARKS.contains(&c))
+        && parts
+            .iter()
+            .all(|part| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit()))
+        && thousands.iter().all(|part| part.len() == 3)
+}
+
 impl From<f64> for Number {
     fn from(float: f64) -> Self {
         Self { float, digits: None }

@@ -52,6 +52,7 @@ fn keys(values: &[Value], case_sensitive: bool) -> Result<Vec<SortKey>, Error> {
         return Ok(numbers.into_iter().map(SortKey::Number).collect());
     }
     if let Some(texts) = values.iter().map(Value::as_str).collect::<Option<Vec<_>>>() {
+        compare::check_text_order(&texts)?;
         let key = |text: &str| {
             SortKey::Text(if case_sensitive { text.into() } else { text.to_lowercase() })
         };

@@ -191,6 +191,11 @@ impl Row {
     /// Fails unless the row has one cell for each column of `header`.
     fn check(&self, header: &Self, source: &Arc<Source>) -> Result<(), Diagnostic> {
         self.check_quotes(source)?;
+        if self.cells[0] == "```" {
+            let error =
+                Diagnostic::error(&self.span(source), "this is Markdown's fence, and no row");
+            return Err(error.label("remove this line, and the one that opens the block"));
+        }
         let columns = header.width();
         let is_rule =
             |cell: &String| cell.contains("---") && cell.trim_matches(['-', ':', ' ']).is_empty();
