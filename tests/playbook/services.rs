@@ -95,9 +95,16 @@ fn a_service_that_never_gets_ready_fails_the_step_and_its_log_is_shown() {
 #[test]
 fn a_service_that_exits_during_the_step_is_reported() {
     need!(engine());
-    with_services("db: {image: IMAGE, command: 'echo last words; exit 7'}", "", "sleep 2; false")
-        .fails(4)
-        .err_has(&["the service `db` stopped with exit code 7", "last words"]);
+    let project = with_services(
+        "db: {image: IMAGE, command: 'echo last words; exit 7'}",
+        "",
+        "echo up; until test -e go; do sleep 0.02; done; false",
+    );
+    let mut running = project.start("p.yml");
+    running.wait_for("up");
+    eventually("the service's end", || project.containers("-q").len() == 1);
+    project.write("go", "");
+    running.wait().code(4).err_has(&["the service `db` stopped with exit code 7", "last words"]);
 }
 
 #[test]

@@ -44,8 +44,13 @@ impl MachineLock {
 
     /// Whether any process holds the lock. Unlike `try_take`, the check gets in no one's way.
     pub fn is_held(name: &str) -> bool {
-        let connect = || UnixDatagram::unbound()?.connect_addr(&address(name)?);
-        connect().is_ok()
+        connect(name).is_ok()
+    }
+
+    /// Whether it is certain that no process holds the lock. Taking the lock to find out would make
+    /// it seem held to another process that asks at the same moment.
+    pub fn is_free(name: &str) -> bool {
+        connect(name).is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
     }
 
     /// The names of the locks that are held and start with `prefix`. The list may miss a lock while
@@ -56,6 +61,10 @@ impl MachineLock {
         let names = table.lines().filter_map(|row| row.split_once(" @")?.1.strip_prefix(NAMESPACE));
         names.filter(|name| name.starts_with(prefix)).map(Into::into).collect()
     }
+}
+
+fn connect(name: &str) -> io::Result<()> {
+    UnixDatagram::unbound()?.connect_addr(&address(name)?)
 }
 
 fn address(name: &str) -> io::Result<SocketAddr> {

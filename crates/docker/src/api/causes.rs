@@ -104,6 +104,11 @@ pub fn is_not_running(error: &str) -> bool {
     error.contains("not running")
 }
 
+/// Whether a container could not be removed because another client is removing it.
+pub fn is_being_removed(error: &str) -> bool {
+    error.contains("already in progress")
+}
+
 /// Whether a listing failed because an image was removed meanwhile, as happens in the containerd
 /// store.
 pub fn is_image_removed(error: &str) -> bool {

@@ -85,6 +85,11 @@ impl ContainerHandle {
             .is_ok_and(|found| found.image == image.id && found.state.status == "created")
     }
 
+    /// Whether the engine says that the container no longer runs.
+    pub async fn has_stopped(&self) -> bool {
+        self.inspect().await.is_ok_and(|found| !found.state.running)
+    }
+
     /// Waits for the container to exit, and returns its exit code.
     pub async fn exit_code(&self) -> Result<i64, Failure> {
         // bollard returns a nonzero exit code as an error. The inspection shows any real error.

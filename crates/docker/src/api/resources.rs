@@ -14,11 +14,12 @@ use playbook_protocol::{Cause, Failure, Level};
 use playbook_system::channel::JobLink;
 use playbook_system::random;
 
-use super::causes::CreateCause;
+use super::causes::{CreateCause, is_being_removed};
 use super::engine::cannot;
 use super::{ContainerHandle, ContainerSpec, Engine, owner};
 
 const REMOVE_TIMEOUT: Duration = Duration::from_mins(1);
+const REMOVAL_POLL: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum ResourceKind {
@@ -132,10 +133,7 @@ impl Engine {
     pub(super) async fn remove(&self, kind: ResourceKind, name: &str) -> Result<(), Failure> {
         let removal = async {
             match kind {
-                ResourceKind::Container => {
-                    let options = RemoveContainerOptions { force: true, v: true, link: false };
-                    self.docker.remove_container(name, Some(options)).await
-                }
+                ResourceKind::Container => self.remove_container_once_free(name).await,
                 ResourceKind::Network => self.docker.remove_network(name).await,
                 ResourceKind::Image => {
                     let options = RemoveImageOptions { noprune: true, ..Default::default() };
@@ -151,13 +149,27 @@ impl Engine {
             .unwrap_or(Err(Error::RequestTimeoutError))
         {
             Ok(()) | Err(Error::DockerResponseServerError { status_code: 404, .. }) => Ok(()),
-            // Another client is already removing the container.
+            // Any other conflict means that the container is in the hands of another client.
             Err(Error::DockerResponseServerError { status_code: 409, .. })
                 if kind == ResourceKind::Container =>
             {
                 Ok(())
             }
             Err(error) => Err(cannot(&format!("remove the {kind} {name}"))(error)),
+        }
+    }
+
+    /// Waits for any other client that is removing the container. Until that client is done, the
+    /// container's name, ports, network and volumes are still in use.
+    async fn remove_container_once_free(&self, name: &str) -> Result<(), Error> {
+        loop {
+            let options = RemoveContainerOptions { force: true, v: true, link: false };
+            match self.docker.remove_container(name, Some(options)).await {
+                Err(error) if is_being_removed(&error.to_string()) => {
+                    tokio::time::sleep(REMOVAL_POLL).await;
+                }
+                removed => return removed,
+            }
         }
     }
 }

@@ -16,6 +16,8 @@ use tokio::sync::watch;
 use crate::api::{ContainerEnd, ContainerHandle, Health};
 
 const POLL: Duration = Duration::from_millis(100);
+/// How long the engine has to tell of a service's end.
+const END_TIMEOUT: Duration = Duration::from_secs(10);
 const LOG_BYTES: usize = 16 << 10;
 const LOG_LINES: usize = 40;
 
@@ -67,9 +69,11 @@ impl Services {
 
     /// Adds to a step's outcome that a service has ended, which may well be the cause.
     pub async fn report_exits(&self, mut outcome: Outcome, link: &JobLink) -> Outcome {
-        let ended: Vec<_> = self.0.iter().filter(|running| *running.ended.borrow()).collect();
-        for running in ended {
-            let end = running.container.end_reason().await;
+        for running in &self.0 {
+            if !running.has_ended(outcome.is_err() && link.signal().is_none()).await {
+                continue;
+            }
+            let end = running.end_reason().await;
             let end_reason = format!("the service `{}` {end}", running.service.name);
             match &mut outcome {
                 Ok(_) if matches!(end, ContainerEnd::Exited(0)) => {}
@@ -128,16 +132,41 @@ impl RunningService {
         };
         let why = match checked {
             Some(Ok(Ok(()))) => return Ok(()),
-            Some(Ok(Err(failure))) if !matches!(failure.cause, Some(Cause::NotRunning)) => {
-                return Err(failure);
+            // A check can fail in many ways while its service exits.
+            Some(Ok(Err(failure))) => {
+                if !matches!(failure.cause, Some(Cause::NotRunning)) && !self.has_ended(true).await
+                {
+                    return Err(failure);
+                }
+                self.ended_early().await
             }
             Some(Err(_)) => format!(
                 "is not ready after {}: {missing}",
                 humantime::format_duration(ready.timeout)
             ),
-            _ => format!("{} before it was ready", self.container.end_reason().await),
+            None => self.ended_early().await,
         };
         Err(Failure::step(format!("the service `{}` {why}", self.service.name)).hint(self.log()))
+    }
+
+    /// The end of the service's output may come later than a failure that its exit has caused. With
+    /// `asks_engine`, the answer does not depend on that output.
+    async fn has_ended(&self, asks_engine: bool) -> bool {
+        let has_output_ended = *self.ended.borrow();
+        let asked = tokio::time::timeout(END_TIMEOUT, self.container.has_stopped());
+        has_output_ended || asks_engine && asked.await.unwrap_or(false)
+    }
+
+    /// Says why the service has ended, once its last output is in `log`.
+    async fn end_reason(&self) -> ContainerEnd {
+        let mut ended = self.ended.subscribe();
+        let output_ends = async { drop(ended.wait_for(|ended| *ended).await) };
+        let _ = tokio::time::timeout(END_TIMEOUT, output_ends).await;
+        self.container.end_reason().await
+    }
+
+    async fn ended_early(&self) -> String {
+        format!("{} before it was ready", self.end_reason().await)
     }
 
     /// Waits until the service is ready, and keeps a description of the pending check in `missing`.

@@ -242,7 +242,7 @@ impl RunContext {
 
     /// Whether the run with this `id` holds its liveness lock. In doubt, a run counts as alive.
     pub fn is_alive(id: &str) -> bool {
-        !matches!(MachineLock::try_take(&liveness_lock_name(id)), Ok(Some(_)))
+        !MachineLock::is_free(&liveness_lock_name(id))
     }
 
     /// Returns true the first time that the run asks about `topic`, and false from then on.
