@@ -6,7 +6,7 @@ use indicatif::HumanBytes;
 use playbook_agent::actions::environment::Store;
 use playbook_agent::backends::apptainer::ImageStore;
 use playbook_agent::container::site_engine;
-use playbook_docker::{CacheStore, Engine, remove_environment_volumes};
+use playbook_docker::{AbandonedFolders, CacheStore, Engine, remove_environment_volumes};
 use playbook_driver::DriverContext;
 use playbook_driver::history::History;
 use playbook_format::diagnostic::count;
@@ -67,10 +67,13 @@ pub async fn run(
     }
     let swept = async {
         let engine = engine?;
+        let abandoned = AbandonedFolders::find(&engine, true).await;
         let swept = engine.remove_leftovers().await?;
-        Ok((swept, remove_environment_volumes(&engine, args.environments).await?))
+        let handed = Box::pin(abandoned.hand_back(&engine)).await?;
+        Ok((swept, handed, remove_environment_volumes(&engine, args.environments).await?))
     };
-    let (swept, volumes) = swept.await.map_err(|failure| print_failure(failure, console))?;
+    let (swept, handed, volumes) =
+        swept.await.map_err(|failure| print_failure(failure, console))?;
     if !swept.foreign.is_empty() {
         let foreign = count(swept.foreign.len(), "thing");
         tracing::info!("Leaving {foreign} of other users or machines, whose runs may be going on");
@@ -78,6 +81,9 @@ pub async fn run(
     }
     let mut lines: Vec<_> =
         swept.removed.iter().map(|thing| format!("Removed the {thing}\n")).collect();
+    lines.extend(
+        handed.iter().map(|it| format!("You now own the files that a killed run made in {it}\n")),
+    );
     if volumes > 0 {
         lines.push(format!("Removed {} of environments\n", count(volumes, "volume")));
     }

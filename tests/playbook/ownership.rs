@@ -1,8 +1,10 @@
 //! Tests that the files which containers write end up belonging to the caller, who is not root.
 
-use crate::support::Project;
+use nix::sys::signal::Signal;
+
 use crate::support::docker::PYTHON;
 use crate::support::docker_project::DockerProject;
+use crate::support::{Project, eventually};
 
 /// Lists the files in `out` that do not belong to the caller.
 const STRAYS: &str = "find out ! -user $(id -u)";
@@ -31,8 +33,44 @@ fn files_that_a_container_creates_under_any_uid_are_given_to_the_caller() {
         let project = need!(unprivileged_project());
         project.step(&step, 0);
         assert_eq!(project.sh(&format!("ls out/d; {STRAYS}")), "f\nlink\n", "{step}");
+        assert_eq!(project.sh("ls -A ../state/playbook/ownership-1"), "");
         project.left_nothing();
     }
+}
+
+/// Kills a run after its container has made `out/d/f` under another uid.
+fn killed_project() -> Result<DockerProject, String> {
+    let project = unprivileged_project()?.with(Project::apart_from_other_runs);
+    let docker = "{image: BASE, impersonate: '77', volumes: [./out:/out:rw]}";
+    let make = "mkdir -m 700 /out/d; touch /out/d/f; echo up; sleep 600";
+    project.sh("docker run --rm --pull never -v $PWD/out:/out BASE touch /out/earlier");
+    let mut running =
+        project.steps(&format!("- {{run: '{make}', docker: {docker}}}")).start("p.yml");
+    running.wait_for("up");
+    running.signal(Signal::SIGKILL);
+    running.wait();
+    eventually("the container's end", || project.containers("-q").is_empty());
+    Ok(project)
+}
+
+#[test]
+fn the_next_run_gives_the_caller_the_files_of_a_killed_run_and_no_others() {
+    let project = need!(killed_project());
+    // The container's end is known to within two seconds.
+    project
+        .sh("docker run --rm --pull never -v $PWD/out:/out BASE sh -c 'sleep 3; touch /out/later'");
+    project.steps(&format!("- run: ls out/d; {STRAYS} | sort"));
+    project.ok().out("f\nout/earlier\nout/later\n").err_has(&["You now own the files"]);
+    project.left_nothing();
+    assert_eq!(project.sh("ls -A ../state/playbook/ownership-1"), "");
+}
+
+#[test]
+fn clean_gives_the_caller_the_files_of_a_killed_run_of_any_folder() {
+    let project = need!(killed_project());
+    assert!(project.sh("cd ..; $PLAYBOOK clean").contains("You now own the files"));
+    assert_eq!(project.sh(STRAYS), "out/earlier\n");
+    project.left_nothing();
 }
 
 #[test]

@@ -37,7 +37,7 @@ impl Folder {
         let mode = fs::metadata(&self.0)?.permissions().mode() & 0o2777;
         let drafts = self.0.join(layout::DRAFTS);
         create_folders(&drafts, mode)?;
-        let mut draft = tempfile::NamedTempFile::new_in(drafts)?;
+        let mut draft = playbook_system::draft::new_in(&drafts)?;
         draft.write_all(bytes)?;
         // A file system without modes refuses this, and has no use for it.
         let _ = draft.as_file().set_permissions(Permissions::from_mode(mode & 0o666));

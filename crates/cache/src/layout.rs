@@ -1,6 +1,7 @@
 //! The names of a cache's objects.
 
 use playbook_protocol::Digest;
+use playbook_system::draft;
 
 /// The folder of this version's objects. Another layout gets another folder beside it.
 pub const ROOT: &str = "v1";
@@ -53,5 +54,6 @@ pub fn shapes_of(lookup: Digest) -> String {
 
 /// Whether `name` is that of a file that a writer has not yet moved to its place.
 pub fn is_draft(name: &str) -> bool {
-    name.strip_prefix(DRAFTS).is_some_and(|rest| rest.starts_with("/.tmp"))
+    name.rsplit_once('/')
+        .is_some_and(|(folder, file)| folder == DRAFTS && draft::is_draft(file.as_ref()))
 }

@@ -11,7 +11,7 @@ use playbook_net::bucket::Listed;
 use playbook_protocol::Digest;
 
 use crate::layout::{self, Object};
-use crate::{Cache, Error};
+use crate::{Address, Cache, Error, blocking};
 
 /// An object that no entry names may belong to an upload that is going on, until it is this old.
 const UPLOAD_GRACE: Duration = Duration::from_hours(1);
@@ -60,9 +60,20 @@ impl Cache {
         Ok(Usage::of(&self.own_objects().await?))
     }
 
+    /// Removes the half-written objects that killed runs of this machine have left in a folder.
+    pub async fn remove_abandoned_drafts(&self) {
+        if let Address::Folder(root) = &self.address {
+            let drafts = root.join(layout::DRAFTS);
+            let _ = blocking(move || playbook_system::draft::clear(&drafts)).await;
+        }
+    }
+
     /// Removes the entries that are damaged or outside `limits`, and all that no entry needs. With
     /// `is_dry`, it only counts them.
     pub async fn prune(&self, limits: Limits, is_dry: bool) -> io::Result<Pruned> {
+        if !is_dry {
+            self.remove_abandoned_drafts().await;
+        }
         let listed = self.own_objects().await?;
         let present: HashMap<_, _> = listed
             .iter()

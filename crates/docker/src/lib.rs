@@ -11,5 +11,5 @@ mod image;
 
 pub use api::Engine;
 pub use backend::DockerBackend;
-pub use container::{CacheStore, remove_environment_volumes};
+pub use container::{AbandonedFolders, CacheStore, remove_environment_volumes};
 pub use image::lookup::{ImageLookup, LocalImage};

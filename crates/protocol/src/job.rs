@@ -226,6 +226,8 @@ pub struct ChownRequest {
     pub foreign: Vec<u64>,
     /// The inodes of the folders in `foreign` whose contents could not be listed.
     pub unlisted: Vec<u64>,
+    /// When the containers had ended, if that was a while ago. Later files are someone else's.
+    pub ended_at: Option<std::time::SystemTime>,
 }
 
 impl ChownRequest {

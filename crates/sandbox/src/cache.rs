@@ -79,7 +79,7 @@ impl Cache {
         for part in parts {
             checksum.update(part);
         }
-        let mut file = tempfile::NamedTempFile::new_in(&self.folder)?;
+        let mut file = playbook_system::draft::new_in(&self.folder)?;
         for part in [MAGIC, &checksum.finalize().to_le_bytes()].into_iter().chain(parts) {
             file.write_all(part)?;
         }
@@ -128,7 +128,7 @@ impl Cache {
 /// Adds the `file` that another machine's cache of downloads has under `name`.
 pub fn adopt_download(name: &OsStr, file: &[u8], run: &RunContext) -> io::Result<()> {
     let folder = Cache::downloads(run)?.folder;
-    let mut draft = tempfile::NamedTempFile::new_in(&folder)?;
+    let mut draft = playbook_system::draft::new_in(&folder)?;
     draft.write_all(file)?;
     Ok(draft.persist(folder.join(name)).map(drop)?)
 }

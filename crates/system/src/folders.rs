@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
-use playbook_protocol::Failure;
+use playbook_protocol::{Digest, Failure};
 
 use crate::run_context::RunContext;
 
@@ -20,6 +20,28 @@ pub fn plugin_cache(run: &RunContext) -> Option<PathBuf> {
 /// The folder that holds the records of earlier runs.
 pub fn state(run: &RunContext) -> Option<PathBuf> {
     xdg(run, "XDG_STATE_HOME", ".local/state")
+}
+
+/// The folder with a record of each container that may create files of another user.
+pub fn ownership(run: &RunContext) -> Option<PathBuf> {
+    Some(state(run)?.join("ownership-1"))
+}
+
+/// The start of the names of the working directory's records in `ownership`.
+pub fn ownership_prefix() -> String {
+    let here = env::current_dir().unwrap_or_default();
+    format!("{:.16}.", Digest::of(here.as_os_str().as_encoded_bytes()).to_string())
+}
+
+/// The records in `ownership`: those of the working directory, or those of all folders.
+pub fn ownership_records(run: &RunContext, in_all_folders: bool) -> Vec<PathBuf> {
+    let Some(Ok(entries)) = ownership(run).map(fs::read_dir) else { return Vec::new() };
+    let prefix = if in_all_folders { String::new() } else { ownership_prefix() };
+    let is_wanted = |entry: &fs::DirEntry| {
+        let name = entry.file_name();
+        name.as_encoded_bytes().starts_with(prefix.as_bytes()) && !crate::draft::is_draft(&name)
+    };
+    entries.flatten().filter(is_wanted).map(|entry| entry.path()).collect()
 }
 
 /// Playbook's own part of the user's configuration.

@@ -5,6 +5,7 @@
 
 pub mod capacity;
 pub mod channel;
+pub mod draft;
 pub mod file_tree;
 pub mod folders;
 pub mod gpu;

@@ -91,6 +91,13 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
     }
 }
 
+/// Calls `attempt` with ever longer time limits, such as `1s`, and returns its first value. An
+/// attempt returns `None` if its limit has passed before its step got ready, as on a busy machine.
+#[track_caller]
+pub fn with_enough_time<T>(attempt: impl FnMut(&str) -> Option<T>) -> T {
+    ["1s", "3s", "9s", "27s", "59s"].into_iter().find_map(attempt).expect("no time was enough")
+}
+
 /// Returns a port that no other test gets. It lies below the ports that the kernel hands out, so
 /// that no connection and no other server takes it before the test has bound it.
 pub fn free_port() -> u16 {

@@ -18,7 +18,7 @@ pub struct Project {
     pub(super) servers: Vec<Running>,
     root: TempDir,
     env: Vec<(OsString, OsString)>,
-    /// The arguments that go before each command, to run the command as another user.
+    /// The arguments that go before each command, to change its user or its namespace.
     prefix: Vec<String>,
 }
 
@@ -71,20 +71,33 @@ impl Project {
             // The checkout may be in a folder that only root can enter.
             self.shell(&format!("cp $PLAYBOOK ../playbook; chown -R {uid}:{uid} .."));
             let engine = fs::metadata("/var/run/docker.sock").map_or(uid, |socket| socket.gid());
-            self.prefix = format!("setpriv --reuid {uid} --regid {uid} --groups {engine}")
-                .split(' ')
-                .map(Into::into)
-                .collect();
+            let words = format!("setpriv --reuid {uid} --regid {uid} --groups {engine}");
+            self.prefix.extend(words.split(' ').map(String::from));
         }
         let home = self.root.path().to_owned();
         self.env("HOME", home)
     }
 
+    /// Runs all later commands in a network namespace of their own, if the tests run as root. The
+    /// `playbook clean` of another test then leaves alone what this project's killed runs have left.
+    pub fn apart_from_other_runs(mut self) -> Self {
+        if nix::unistd::geteuid().is_root() {
+            let mut command = Command::new("unshare");
+            command.args(["--net", "sh", "-c", "echo up; exec sleep 3600"]);
+            let mut holder = Running::start(command);
+            holder.wait_for("up");
+            let namespace = format!("--net=/proc/{}/ns/net", holder.id());
+            self.prefix.splice(..0, ["nsenter".into(), namespace]);
+            self.servers.push(holder);
+        }
+        self
+    }
+
     fn binary(&self) -> PathBuf {
-        if self.prefix.is_empty() {
-            env!("CARGO_BIN_EXE_playbook").into()
-        } else {
+        if self.prefix.iter().any(|word| word == "setpriv") {
             self.path("../playbook")
+        } else {
+            env!("CARGO_BIN_EXE_playbook").into()
         }
     }
 

@@ -5,7 +5,7 @@ use std::fs;
 use std::fs::Metadata;
 use std::os::unix::fs::{MetadataExt, lchown};
 use std::path::Path;
-use std::time::UNIX_EPOCH;
+use std::time::{Duration, UNIX_EPOCH};
 
 use playbook_protocol::ChownRequest;
 
@@ -15,7 +15,8 @@ pub struct ForeignFile<'a> {
     pub metadata: &'a Metadata,
     /// Whether the file is a folder whose contents cannot be listed.
     pub is_unlisted: bool,
-    /// Whether the file was created or changed owner after `ChownRequest::listed_at`.
+    /// Whether the file was created or changed owner after `ChownRequest::listed_at`, and was there
+    /// by `ChownRequest::ended_at`.
     pub is_new: bool,
 }
 
@@ -64,5 +65,9 @@ fn is_new(file: &Metadata, was_hidden: bool, request: &ChownRequest) -> bool {
     // A new file may reuse the inode of a removed one, and then only its birth time differs.
     let born = file.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
     let is_newborn = born.is_some_and(|born| born.as_nanos() > request.listed_at);
-    file.ctime() >= request.since() && (is_newborn || !may_have_been_there)
+    let is_too_late = request.ended_at.is_some_and(|end| {
+        let changed = Duration::from_secs(file.ctime().try_into().unwrap_or(0));
+        UNIX_EPOCH + born.unwrap_or(changed) > end
+    });
+    file.ctime() >= request.since() && (is_newborn || !may_have_been_there) && !is_too_late
 }

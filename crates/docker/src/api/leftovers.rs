@@ -1,13 +1,14 @@
 //! Removes what killed runs have left on an engine.
 
 use std::collections::HashMap;
+use std::time::SystemTime;
 
 use bollard::errors::Error;
 use bollard::query_parameters::{ListNetworksOptions, ListVolumesOptions};
 use playbook_protocol::Failure;
 use serde_json::json;
 
-use super::engine::cannot;
+use super::engine::{cannot, is_not_found};
 use super::owner::{FOLDER_LABEL, LABEL, OwnerStatus};
 use super::resources::ResourceKind;
 use super::{Engine, owner};
@@ -45,6 +46,23 @@ impl Engine {
             [LABEL.into(), format!("{FOLDER_LABEL}={}", std::env::current_dir()?.display())];
         let found = self.labelled(&labels).await.map_err(cannot("list what is left"))?;
         Ok(self.remove_dead(found).await?.removed)
+    }
+
+    /// When a container with this value of the owner label last ran, if any is left.
+    pub async fn last_activity(&self, owner: &str) -> Result<Option<SystemTime>, Failure> {
+        let listed = self.list_containers(&json!({"label": [format!("{LABEL}={owner}")]})).await;
+        let mut latest = None;
+        for container in listed.map_err(cannot("list what is left"))? {
+            let state = match self.inspect(&container.id).await {
+                Err(error) if is_not_found(&error) => continue,
+                inspected => inspected.map_err(cannot("inspect the container"))?.state,
+            };
+            let finished = chrono::DateTime::parse_from_rfc3339(&state.finished_at).ok();
+            let active =
+                if state.running { Some(SystemTime::now()) } else { finished.map(Into::into) };
+            latest = latest.max(active);
+        }
+        Ok(latest)
     }
 
     /// The names of the volumes that start with `start`, and that no container has.

@@ -37,7 +37,7 @@ pub use engine::Engine;
 pub use files::add_file;
 pub use gpus::{GpuRequest, GpuSelection};
 pub use image::Image;
-pub use owner::{OwnerStatus, owner_status};
+pub use owner::{OwnerStatus, label_value as owner_label, owner_status, status_of_label};
 pub use pinned_image::WantedImage;
 pub use resources::Resources;
 pub use spec::{Capabilities, ContainerSpec, Program};

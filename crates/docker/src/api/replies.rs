@@ -40,6 +40,8 @@ pub struct ContainerState {
     #[serde(rename = "OOMKilled")]
     pub oom_killed: bool,
     pub exit_code: Option<i64>,
+    /// A time of RFC 3339, in the year 1 if the container has never ended.
+    pub finished_at: String,
     pub health: HealthState,
 }
 

@@ -60,7 +60,7 @@ impl CreateRequest {
 }
 
 pub fn readable_file(contents: &[u8]) -> std::io::Result<TempPath> {
-    let mut file = tempfile::Builder::new().prefix("playbook-").tempfile()?;
+    let mut file = playbook_system::draft::new_in(&std::env::temp_dir())?;
     file.write_all(contents)?;
     file.as_file().set_permissions(PermissionsExt::from_mode(0o644))?;
     Ok(file.into_temp_path())

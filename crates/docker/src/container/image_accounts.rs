@@ -47,7 +47,7 @@ fn write(accounts: &Accounts, entry: &Path) -> std::io::Result<()> {
     let folder = entry.parent().unwrap_or(entry);
     std::fs::create_dir_all(folder)?;
     let json = serde_json::to_string(accounts)?;
-    let mut file = tempfile::NamedTempFile::new_in(folder)?;
+    let mut file = playbook_system::draft::new_in(folder)?;
     write!(file, "{}\n{json}", Digest::of(json.as_bytes()))?;
     file.persist(entry).map(drop).map_err(Into::into)
 }

@@ -16,8 +16,9 @@ use playbook_system::channel::{Connection, JobLink};
 use playbook_system::sync::blocking;
 
 use super::host::DockerHost;
+use super::ownership_record::OwnershipRecord;
 use super::transfer::Owner;
-use crate::api::{Capabilities, ContainerSpec, Image, Program, Resources};
+use crate::api::{Capabilities, ContainerSpec, Engine, Image, Program, Resources};
 
 /// The caller's folders that a container can write to as another user.
 #[derive(Default)]
@@ -25,6 +26,8 @@ pub struct Ownership {
     /// The folders by their paths on the host, with what other users owned there at the start.
     before: ChownRequest,
     helper: Option<ChownHelper>,
+    /// `None` also if the state folder cannot be written, of which the journal warns.
+    record: Option<OwnershipRecord>,
 }
 
 /// The image and agent binary for a container that changes owners.
@@ -36,7 +39,12 @@ pub struct ChownHelper {
 
 impl Ownership {
     /// Records who owns what in the writable `mounts`. Call this before their container starts.
-    pub async fn watch(&mut self, mounts: &[Mount], helper: ChownHelper) -> Result<(), Failure> {
+    pub async fn watch(
+        &mut self,
+        mounts: &[Mount],
+        helper: ChownHelper,
+        engine: &Engine,
+    ) -> Result<(), Failure> {
         let folders = callers_folders(mounts).map(|mount| PathBuf::from(&mount.source));
         let folders: Vec<_> =
             folders.filter(|folder| !self.before.folders.contains(folder)).collect();
@@ -65,6 +73,11 @@ impl Ownership {
         })
         .await?;
         self.helper = Some(helper);
+        if let Ok(record) = OwnershipRecord::write(&self.before, engine)
+            && let Some(earlier) = self.record.replace(record)
+        {
+            earlier.remove();
+        }
         Ok(())
     }
 
@@ -89,7 +102,24 @@ impl Ownership {
     /// runs in the containers.
     pub async fn restore(self, host: &DockerHost, link: &JobLink) {
         let Some(helper) = &self.helper else { return };
-        let before = self.before.clone();
+        if ChownHelper::has_work(&self.before).await
+            && let Err(failure) = helper.hand_back(&self.before, host).await
+        {
+            let why = failure.message;
+            link.log(
+                Level::Warn,
+                format!("Files that a container made still belong to its user: {why}"),
+            );
+        } else if let Some(record) = self.record {
+            record.remove();
+        }
+    }
+}
+
+impl ChownHelper {
+    /// Whether the folders of `before` may have new files of other users.
+    pub(super) async fn has_work(before: &ChownRequest) -> bool {
+        let before = before.clone();
         let has_strays = blocking(move || {
             let mut found = false;
             find_foreign_files(&before, |stray| {
@@ -98,24 +128,24 @@ impl Ownership {
             });
             Ok(found)
         });
-        if !has_strays.await.unwrap_or(true) {
-            return;
-        }
-        let mount = |folder: &PathBuf| Mount::bind(&folder.display().to_string(), "", true);
-        let mounts = numbered(self.before.folders.iter().map(mount));
-        if let Some(request) = self.chown_request(&mounts, host)
-            && let Err(failure) = helper.run(request, mounts, host).await
-        {
-            let why = failure.message;
-            link.log(
-                Level::Warn,
-                format!("Files that a container made still belong to its user: {why}"),
-            );
-        }
+        has_strays.await.unwrap_or(true)
     }
-}
 
-impl ChownHelper {
+    /// Gives the caller the new files in the folders of `before`.
+    pub(super) async fn hand_back(
+        &self,
+        before: &ChownRequest,
+        host: &DockerHost,
+    ) -> Result<(), Failure> {
+        let mount = |folder: &PathBuf| Mount::bind(&folder.display().to_string(), "", true);
+        let present = before.folders.iter().filter(|folder| folder.exists());
+        let mounts = numbered(present.map(mount));
+        let folders = mounts.iter().map(|mount| mount.target.clone().into()).collect();
+        let ids = &host.caller.ids;
+        let request = ChownRequest { uid: ids.uid, gid: ids.gid(), folders, ..before.clone() };
+        self.run(request, mounts, host).await
+    }
+
     /// Makes the given uid and gid the owner of everything in `volumes`.
     pub async fn chown(
         &self,

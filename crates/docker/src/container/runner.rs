@@ -17,6 +17,7 @@ use super::built_images::BuiltImages;
 use super::environment_volumes::OnDocker;
 use super::host::DockerHost;
 use super::network::lacks_host_network;
+use super::ownership_record::AbandonedFolders;
 use super::precreated::{PrecreatedContainer, Precreation};
 use super::session::ContainerSession;
 use crate::api::{Engine, WantedImage};
@@ -229,18 +230,29 @@ impl Containers {
     }
 
     /// Removes what dead runs of this folder have left on `engine`, once in a run. The services of
-    /// a dead run would hold on to ports and names, and go on writing.
+    /// a dead run would hold on to ports and names, and go on writing. The files that the
+    /// containers have made then become the caller's.
     pub async fn sweep(&self, engine: &Engine, link: &JobLink) {
         let mut swept = self.swept.lock().await;
         if !swept.insert(engine.address.to_string()) {
             return;
         }
-        match link.unless_signalled(Box::pin(engine.remove_own_leftovers())).await {
-            Ok(removed) if removed.is_empty() => {}
-            Ok(removed) => link.log(
-                Level::Info,
-                format!("Removed what a killed run left: {}", removed.join(", ")),
-            ),
+        let report = |what: &str, names: Vec<String>| {
+            if !names.is_empty() {
+                link.log(Level::Info, format!("{what} {}", names.join(", ")));
+            }
+        };
+        let removal = async {
+            let abandoned = AbandonedFolders::find(engine, false).await;
+            report("Removed what a killed run left:", engine.remove_own_leftovers().await?);
+            Ok(abandoned)
+        };
+        let handed = match link.unless_signalled(Box::pin(removal)).await {
+            Ok(abandoned) => Box::pin(abandoned.hand_back(engine)).await,
+            Err(failure) => Err(failure),
+        };
+        match handed {
+            Ok(folders) => report("You now own the files that a killed run made in", folders),
             Err(_) if link.signal().is_some() => {}
             Err(failure) => {
                 link.log(Level::Warn, format!("What a killed run left stays: {}", failure.message));

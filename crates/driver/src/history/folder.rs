@@ -7,8 +7,9 @@ use std::path::{Path, PathBuf};
 
 use playbook_format::paths;
 use playbook_protocol::{Failure, Fault};
-use playbook_system::folders;
 use playbook_system::run_context::RunContext;
+use playbook_system::{draft, folders};
+use tempfile::NamedTempFile;
 
 use super::Record;
 use crate::store::short_name;
@@ -144,15 +145,22 @@ pub fn creating<T>(folder: &Path, create: impl Fn() -> io::Result<T>) -> io::Res
     }
 }
 
-/// A file beside `path` that only the user can read, and that can take the place of `path`.
-pub fn draft_of(path: &Path) -> io::Result<tempfile::NamedTempFile> {
-    let folder = path.parent().unwrap_or(path);
-    creating(folder, || tempfile::NamedTempFile::new_in(folder))
+/// A file that only the user can read, and that can take the place of `path`. The draft lies one
+/// folder further up, where each run can look for abandoned drafts without listing every record.
+pub fn draft_of(path: &Path) -> io::Result<NamedTempFile> {
+    let folder = path.ancestors().nth(2).unwrap_or(path);
+    creating(folder, || draft::new_in(folder))
+}
+
+/// Moves a draft to `path`, and returns the open file.
+pub fn put_in_place(draft: NamedTempFile, path: &Path) -> io::Result<fs::File> {
+    creating(path.parent().unwrap_or(path), || fs::rename(draft.path(), path))?;
+    Ok(draft.keep()?.0)
 }
 
 /// Replaces the file at `path` in one step.
 pub fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
     let mut draft = draft_of(path)?;
     draft.write_all(contents)?;
-    Ok(draft.persist(path).map(drop)?)
+    put_in_place(draft, path).map(drop)
 }

@@ -10,7 +10,8 @@ use super::{History, Record, folder};
 impl History {
     /// Fails if no run could be recorded here.
     pub fn check_writable(&self) -> io::Result<()> {
-        folder::draft_of(&self.records().join("probe")).map(drop)
+        let records = self.records();
+        folder::creating(&records, || tempfile::tempfile_in(&records)).map(drop)
     }
 }
 

@@ -5,16 +5,13 @@ use std::fs::{self, Metadata};
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::folder::names_in;
 use super::growing_file::GrowingFile;
 use super::line::Line;
 use super::{History, Record, frame};
 use crate::store::format;
-
-/// A temporary file of this age belongs to a process that was killed.
-const MAX_DRAFT_AGE: Duration = Duration::from_hours(1);
 
 /// What has been removed from a history.
 #[derive(Default)]
@@ -76,18 +73,11 @@ impl History {
             removed.bytes += remove(&self.indexes())?;
         }
         let used = self.blobs_in_use();
-        for folder in [self.blobs(), self.records()] {
-            for (path, file) in files_in(&folder) {
-                let name = path.file_name().unwrap_or_default().to_string_lossy();
-                let is_garbage = if name.starts_with('.') {
-                    modified(&file) + MAX_DRAFT_AGE < began
-                } else {
-                    // A run touches each blob that it is about to refer to.
-                    folder == self.blobs() && !used.contains(&*name) && modified(&file) < began
-                };
-                if is_garbage {
-                    removed.bytes += remove(&path)?;
-                }
+        for (path, file) in files_in(&self.blobs()) {
+            let name = path.file_name().unwrap_or_default().to_string_lossy();
+            // A run touches each blob that it is about to refer to.
+            if !used.contains(&*name) && modified(&file) < began {
+                removed.bytes += remove(&path)?;
             }
         }
         Ok(removed)

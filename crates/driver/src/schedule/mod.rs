@@ -310,14 +310,21 @@ impl Scheduler<'_> {
     }
 
     /// Removes what killed runs have left behind. An engine is cleaned on first use anyway, so it
-    /// is queried here only if a step on the host comes first.
+    /// is queried here only if a step on the host comes first, or if files may have to be handed
+    /// back to the user.
     async fn remove_leftovers(&self) {
         file_tree::remove_abandoned(self.plan.run());
+        if let Some(cache) = self.plan.mode.cache.as_ref()
+            && !self.plan.mode.only_reads_cache
+        {
+            self.jobs.unless_stopped(cache.remove_abandoned_drafts()).await;
+        }
         let mut steps =
             self.plan.steps.iter().filter(|step| step.role == Role::Runs && !step.is_group());
         let uses_engine = |step: &Step| self.plan.uses_usual_engine(step);
-        if !steps.next().is_none_or(uses_engine)
-            && steps.any(uses_engine)
+        let uses_engine_later = !steps.next().is_none_or(uses_engine) && steps.any(uses_engine);
+        let records = playbook_system::folders::ownership_records(self.plan.run(), false);
+        if (uses_engine_later || !records.is_empty())
             && let Ok(handle) = self.jobs.start_query(Job::query(Query::RemoveLeftovers))
         {
             // A step that needs the engine will report that it cannot be reached.

@@ -139,7 +139,7 @@ pub fn write(run: &RunContext, folder: &Path, deliveries: &[Delivery]) -> io::Re
     };
     let deliveries: Vec<_> = deliveries.iter().map(|it| it.with_paths(&stored)).collect();
     let body = frame::to_bytes(&deliveries)?;
-    let mut file = tempfile::NamedTempFile::new_in(records)?;
+    let mut file = playbook_system::draft::new_in(records)?;
     file.write_all(&[HEADER, &crc32fast::hash(&body).to_le_bytes(), &body].concat())?;
     Ok(file.persist(path).map(drop)?)
 }

@@ -182,7 +182,7 @@ impl DigestCache {
         };
         let write = || {
             let body = frame::to_bytes(&stored)?;
-            let mut file = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(path))?;
+            let mut file = playbook_system::draft::new_in(path.parent().unwrap_or(path))?;
             file.write_all(&[HEADER, &crc32fast::hash(&body).to_le_bytes(), &body].concat())?;
             io::Result::Ok(file.persist(path)?)
         };

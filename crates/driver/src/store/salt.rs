@@ -45,7 +45,7 @@ fn stored(folder: &Path) -> io::Result<Vec<u8>> {
         other => other.is_ok(),
     };
     DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-    let mut draft = tempfile::NamedTempFile::new_in(folder)?;
+    let mut draft = playbook_system::draft::new_in(folder)?;
     draft.write_all(&fresh())?;
     // Of two runs that start at once, both take the salt of the first.
     let _ = if is_damaged { draft.persist(&path) } else { draft.persist_noclobber(&path) };

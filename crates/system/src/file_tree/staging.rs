@@ -13,7 +13,7 @@ use std::{fs, io};
 use tempfile::NamedTempFile;
 
 use crate::run_context::RunContext;
-use crate::{folders, lock, random, sync};
+use crate::{draft, folders, lock, random, sync};
 
 /// The prefix of a staging folder's name.
 pub const PREFIX: &str = ".playbook-inbox-";
@@ -80,12 +80,16 @@ pub fn remove_abandoned(run: &RunContext) {
         if sync::lock(&OWN_RECORDS).contains(&entry.path()) {
             continue;
         }
+        let is_maker_gone = draft::is_abandoned(&entry);
         let is_abandoned =
             File::open(entry.path()).is_ok_and(|record| !lock::is_held_elsewhere(&record));
         let path = PathBuf::from(OsString::from_vec(fs::read(entry.path()).unwrap_or_default()));
-        // A record is locked before it is written, so an empty record may be a live run's.
         if is_abandoned && path.file_name().is_some_and(is_staging) {
             let _ = remove_tree(&path);
+            let _ = fs::remove_file(entry.path());
+        } else if is_maker_gone {
+            // A record is locked before it is written, so only the name of an empty record tells
+            // whether its run lives.
             let _ = fs::remove_file(entry.path());
         }
     }
@@ -99,7 +103,8 @@ fn write_record(path: &Path, run: &RunContext) -> io::Result<NamedTempFile> {
     let records_folder = records_folder(run).ok_or(io::ErrorKind::NotFound)?;
     DirBuilder::new().recursive(true).mode(0o700).create(&records_folder)?;
     let mut own = sync::lock(&OWN_RECORDS);
-    let mut record = NamedTempFile::new_in(records_folder)?;
+    let mut record =
+        tempfile::Builder::new().prefix(&draft::prefix()).tempfile_in(records_folder)?;
     own.push(record.path().into());
     lock::hold(record.as_file())?;
     record.write_all(path.as_os_str().as_bytes()).map(|()| record)

@@ -211,7 +211,7 @@ fn remove(folder: &Path) -> io::Result<()> {
 }
 
 fn replace(folder: &Path, name: &str, bytes: &[u8]) -> io::Result<()> {
-    let mut draft = tempfile::NamedTempFile::new_in(folder)?;
+    let mut draft = playbook_system::draft::new_in(folder)?;
     draft.write_all(bytes)?;
     Ok(draft.persist(folder.join(name)).map(drop)?)
 }

@@ -35,10 +35,7 @@ impl Replacement {
         }
         let is_special = path.exists() && !path.is_file();
         // The temporary file is private until `finish` sets its mode.
-        let (file, temp_path) = match tempfile::Builder::new()
-            .prefix(".playbook-")
-            .tempfile_in(folder)
-        {
+        let (file, temp_path) = match playbook_system::draft::new_in(folder) {
             Ok(file) if !is_special => (file.as_file().try_clone()?, Some(file.into_temp_path())),
             // The error itself would name the temporary file.
             Err(error) if !path.exists() => {

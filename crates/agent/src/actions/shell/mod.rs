@@ -167,7 +167,7 @@ fn is_command_flag(word: &str) -> bool {
 }
 
 fn temporary_file(text: &str) -> io::Result<tempfile::TempPath> {
-    let mut file = tempfile::Builder::new().prefix("playbook-").tempfile()?;
+    let mut file = playbook_system::draft::new_in(&std::env::temp_dir())?;
     file.write_all(text.as_bytes())?;
     Ok(file.into_temp_path())
 }

@@ -165,7 +165,7 @@ impl Entry {
 pub(super) fn write_whole(path: &Path, contents: &[u8]) -> io::Result<()> {
     let folder = path.parent().unwrap_or(path);
     create_folder(folder)?;
-    let mut file = tempfile::NamedTempFile::new_in(folder)?;
+    let mut file = playbook_system::draft::new_in(folder)?;
     file.write_all(contents)?;
     file.as_file().sync_data()?;
     Ok(file.persist(path).map(drop)?)

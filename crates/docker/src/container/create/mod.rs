@@ -206,7 +206,7 @@ impl<'a> ContainerBuilder<'a> {
             && host.shares_files
             && may_be_another_user(container, service.is_some())
         {
-            self.ownership.watch(&spec.mounts, helper).await?;
+            self.ownership.watch(&spec.mounts, helper, &host.engine).await?;
         }
         let links = match &mounts.path_map.workspace {
             Some(at) => {

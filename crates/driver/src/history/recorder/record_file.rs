@@ -39,7 +39,7 @@ impl RecordFile {
         draft.write_all(text.as_bytes())?;
         let length = text.len() as u64;
         Ok(Self {
-            file: draft.persist(&path)?,
+            file: folder::put_in_place(draft, &path)?,
             path,
             mask: mask.clone(),
             length,
@@ -126,7 +126,7 @@ impl RecordFile {
             }
         }
         writer.into_inner()?;
-        self.file = draft.persist(&self.path)?;
+        self.file = folder::put_in_place(draft, &self.path)?;
         Ok(())
     }
 }

@@ -173,7 +173,9 @@ impl LockFile {
     }
 
     fn replace(&self, text: &str) -> io::Result<()> {
+        playbook_system::draft::clear(self.folder());
         let mut file = tempfile::Builder::new()
+            .prefix(&playbook_system::draft::prefix())
             .permissions(Permissions::from_mode(0o666))
             .tempfile_in(self.folder())?;
         if let Ok(old) = fs::metadata(&self.location) {

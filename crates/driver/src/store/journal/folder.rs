@@ -206,7 +206,7 @@ fn add_lines(history: &mut JournalHistory, body: &[u8], end: u64) -> bool {
 
 /// Creates a file atomically: it is complete and locked by the time that it appears at `path`.
 pub fn publish(path: &Path, text: &str) -> io::Result<File> {
-    let mut file = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(path))?;
+    let mut file = playbook_system::draft::new_in(path.parent().unwrap_or(path))?;
     // Not every file system has locks.
     let _ = lock::hold(file.as_file());
     file.write_all(text.as_bytes())?;

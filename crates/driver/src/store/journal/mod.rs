@@ -223,6 +223,9 @@ impl Journal {
             None => self.own.others >= MAX_UNREAD_JOURNALS,
         };
         self.own.file = None;
+        if let Some(folder) = self.folder.as_ref().filter(|_| self.is_recorded) {
+            playbook_system::draft::clear_once(&folder.0);
+        }
         if let Some(folder) = self.folder.as_ref().filter(|_| is_due && self.is_recorded) {
             // The journals stay whole if this fails.
             let _ = folder.compact(now(), &self.parts);
