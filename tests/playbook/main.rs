@@ -60,6 +60,7 @@ mod image_and_deploy_policy;
 mod importers;
 mod inspection;
 mod junit;
+mod kills;
 mod kubernetes;
 mod language_runners;
 mod large_sweeps;
