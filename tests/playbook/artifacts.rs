@@ -69,7 +69,11 @@ fn a_missing_artifact_fails_a_successful_step_and_a_timeout_loses_no_artifact() 
         .fails(1)
         .err_has(&["cannot be saved"]);
     let project = need!(DockerProject::new());
-    project.step("run: head -c 9999999 /dev/zero >/tmp/log; sleep 600, timeout: 6s, artifacts: /tmp/log, docker: BASE", 4).err_has(&["timed out"]);
+    crate::support::with_enough_time(|limit| {
+        let script = "head -c 9999999 /dev/zero >/tmp/log; echo up; sleep 600";
+        let keys = format!("run: {script}, timeout: {limit}, artifacts: /tmp/log, docker: BASE");
+        (project.step(&keys, 4).err_has(&["timed out"]).out == "up\n").then_some(())
+    });
     assert_eq!(project.sh("wc -c <artifacts/1/tmp/log"), "9999999\n");
 }
 

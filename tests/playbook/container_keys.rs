@@ -191,12 +191,17 @@ fn a_step_that_exceeds_its_memory_limit_is_reported_as_out_of_memory() {
 #[test]
 fn a_timeout_gives_the_step_a_grace_period_and_fails_it() {
     need!(engine());
-    let script = "trap 'echo saved; exit 0' TERM; sleep 600 & wait";
+    let script = "trap 'echo saved; exit 0' TERM; sleep 600 & echo up; wait";
     for place in ["null", SHELL, &format!("{{image: {SHELL}, reuse: true}}")] {
-        let project =
-            Project::new(&format!("steps:\n- run: {script}\n  timeout: 3s\n  docker: {place}"));
-        project.fails(4).out("saved\n").err_has(&["timed out after 3s"]);
-        project.left_nothing();
+        let run = crate::support::with_enough_time(|limit| {
+            let project = Project::new(&format!(
+                "steps:\n- run: {script}\n  timeout: {limit}\n  docker: {place}"
+            ));
+            let run = project.fails(4).err_has(&[&format!("timed out after {limit}")]);
+            project.left_nothing();
+            run.out.starts_with("up").then_some(run)
+        });
+        run.out("up\nsaved\n");
     }
     Project::new("steps: [{run: \"trap '' TERM; sleep 600\", timeout: 100ms}]")
         .env("PLAYBOOK_GRACE", "1s")

@@ -303,7 +303,7 @@ fn a_signal_while_the_container_starts_leaves_nothing() {
 #[test]
 fn a_container_step_stops_by_itself_if_playbook_is_killed() {
     need!(engine());
-    let project = in_container("", "echo up; sleep 600");
+    let project = in_container("", "echo up; sleep 600").apart_from_other_runs();
     let mut run = project.start("p.yml");
     run.wait_for("up");
     let container = project.containers("-q").remove(0);

@@ -48,7 +48,7 @@ fn playbook_sets_the_variables_of_a_link_on_an_engine_that_does_not() {
     let project = need!(Project::new(&steps).recorded());
     claim_version(&project, "1.52");
     let address = project.shell(&format!(
-        "docker run --pull never -d --rm --name {name} --expose 5432 {SHELL} sleep 60 >/dev/null
+        "docker run --pull never -d --rm --name {name} --expose 5432 {SHELL} sleep 600 >/dev/null
         docker inspect -f '{{{{.NetworkSettings.IPAddress}}}}' {name}"
     ));
     let ran = project.run("p.yml");

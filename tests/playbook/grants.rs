@@ -164,7 +164,11 @@ fn a_plugins_program_gets_its_input_and_returns_its_output() {
 fn a_timeout_kills_all_that_a_plugin_started() {
     let project = need!(project());
     let step = "exec, text: sh, args: [-c, 'sleep 600 & echo $! >pid; wait']";
-    project.allowing("exec: [sh], timeout: 4s", step).fails(4).err_has(&["time limit of 4s"]);
+    crate::support::with_enough_time(|limit| {
+        let run = project.allowing(&format!("exec: [sh], timeout: {limit}"), step).fails(4);
+        run.err_has(&[&format!("time limit of {limit}")]);
+        project.read("pid").ends_with('\n').then_some(())
+    });
     eventually("the end of the grandchild", || !is_alive(&project.read("pid")));
 }
 

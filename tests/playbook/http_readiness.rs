@@ -30,9 +30,11 @@ fn a_background_step_is_ready_once_its_path_is_served() {
 
 #[test]
 fn a_path_that_is_never_served_fails_with_its_last_status() {
-    in_background("", "http: /health, timeout: 15s")
-        .fails(4)
-        .err_has(&["/health", "404 Not Found"]);
+    crate::support::with_enough_time(|limit| {
+        let run = in_background("", &format!("http: /health, timeout: {limit}")).fails(4);
+        run.err.contains("404 Not Found").then_some(run)
+    })
+    .err_has(&["/health"]);
 }
 
 #[test]

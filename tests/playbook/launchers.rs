@@ -202,12 +202,17 @@ fn a_job_waits_for_room_and_for_a_node_and_an_interrupt_cancels_it() {
 
 #[test]
 fn a_timeout_stops_the_step_gently_and_cancels_its_job() {
-    let scheduler = StandIn::start();
-    let project = scheduler.project("");
-    write_step(&project, "", "timeout: 4s, run: 'trap \"echo saved\" TERM; sleep 1000 & wait'");
-    project.fails(4).out("saved\n").err_has(&["timed out after 4s"]);
-    assert_eq!(scheduler.calls("qdel"), ["qdel 1"]);
-    scheduler.wait_for_end(1);
+    let script = "trap \"echo saved\" TERM; sleep 1000 & echo up; wait";
+    let run = crate::support::with_enough_time(|limit| {
+        let scheduler = StandIn::start();
+        let project = scheduler.project("");
+        write_step(&project, "", &format!("timeout: {limit}, run: '{script}'"));
+        let run = project.fails(4).err_has(&[&format!("timed out after {limit}")]);
+        assert_eq!(scheduler.calls("qdel"), ["qdel 1"]);
+        scheduler.wait_for_end(1);
+        run.out.starts_with("up").then_some(run)
+    });
+    run.out("up\nsaved\n");
 }
 
 #[test]

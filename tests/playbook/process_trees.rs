@@ -5,7 +5,7 @@ use nix::sys::signal::Signal;
 
 use crate::support::docker::{SHELL, engine};
 use crate::support::remote::RemoteMachine;
-use crate::support::{Project, eventually, free_port, is_alive};
+use crate::support::{Project, eventually, free_port, is_alive, with_enough_time};
 
 /// A script that starts three processes which leave the step's process group. The last is an orphan
 /// with no environment variables.
@@ -54,8 +54,13 @@ fn a_signal_to_the_run_stops_the_steps_whole_process_tree() {
 
 #[test]
 fn a_timeout_or_a_failure_stops_the_steps_whole_process_tree() {
+    let timed_out = with_enough_time(|limit| {
+        let project =
+            with_escaping_processes(&format!("run: bash escape; sleep 600, timeout: {limit}"));
+        (project.fails(4).out == "up\n").then_some(project)
+    });
+    assert_eq!(survivors(&timed_out), 0);
     for step in [
-        "run: bash escape; sleep 600, timeout: 6s",
         "run: bash escape; exit 1",
         "run: bash escape, generates: missing",
         "run: bash escape, artifacts: missing",
@@ -115,15 +120,18 @@ fn a_daemon_of_a_successful_step_outlives_later_failures() {
 #[test]
 fn a_timeout_stops_the_whole_process_tree_in_a_reused_container() {
     need!(engine());
-    Project::new(&format!(
-        "docker: {{image: {SHELL}, reuse: true, workspace: rw}}
+    with_enough_time(|limit| {
+        let run = Project::new(&format!(
+            "docker: {{image: {SHELL}, reuse: true, workspace: rw}}
 steps:
-- {{run: sh escape; sleep 600, timeout: 5s, on_failure: continue}}
+- {{run: sh escape; sleep 600, timeout: {limit}, on_failure: continue}}
 - run: for pid in $(cat pids); do grep -s 'State.*sleeping' /proc/$pid/status || echo gone; done"
-    ))
-    .file("escape", ESCAPE)
-    .file("pids", "")
-    .ok()
+        ))
+        .file("escape", ESCAPE)
+        .file("pids", "")
+        .ok();
+        run.out.starts_with("up").then_some(run)
+    })
     .out("up\ngone\ngone\ngone\n");
 }
 
@@ -151,13 +159,14 @@ fn a_run_first_removes_the_containers_of_a_killed_run_in_the_same_folder() {
     image: {SHELL}
     services: {{web: {{image: {SHELL}, command: httpd -f, ports: ['{port}:80']}}}}"
     );
-    let project = Project::new(&playbook);
+    let project = Project::new(&playbook).apart_from_other_runs();
     let mut run = project.start("p.yml");
     run.wait_for("up");
     run.signal(Signal::SIGKILL);
     run.wait();
 
-    Project::new(&format!("steps: [{{run: 'true', docker: {SHELL}}}]")).ok();
+    project.write("../other/p.yml", format!("steps: [{{run: 'true', docker: {SHELL}}}]"));
+    project.shell("cd ../other; $PLAYBOOK p.yml");
     assert!(!project.containers("-q").is_empty(), "a run of another folder removed the service");
     project.write("go", "");
     project.ok().out("0\nup\n").err_has(&["Removed what a killed run left"]);

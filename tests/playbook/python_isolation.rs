@@ -195,10 +195,13 @@ fn a_signal_or_a_timeout_raises_an_exception_in_a_python_step() {
         run.signal(signal);
         run.wait().code(exit).out(&format!("started\n{interrupted}\n"));
     }
-    Project::python(code, "steps: [{action: f, timeout: 6s}]")
-        .fails(4)
-        .out("started\nFalse\n")
-        .err_has(&["timed out"]);
+    crate::support::with_enough_time(|limit| {
+        let run =
+            Project::python(code, &format!("steps: [{{action: f, timeout: {limit}}}]")).fails(4);
+        run.out.starts_with("started").then_some(run)
+    })
+    .out("started\nFalse\n")
+    .err_has(&["timed out"]);
 }
 
 #[test]

@@ -146,10 +146,14 @@ fn the_step_flag_takes_earlier_results_from_the_last_run() {
 #[test]
 fn retry_gives_each_attempt_its_own_timeout_and_result() {
     let flaky = "echo x >>tries; n=$(wc -l <tries); echo try$n=$n >>$PLAYBOOK_OUTPUT; case $n in 1) exit 9;; 2) sleep 600;; esac";
-    let project = Project::new(&format!(
-        "steps:\n- {{id: a, run: '{flaky}', timeout: 4s, retry: {{times: 5, delay: 10ms}}}}\n- run: echo ${{{{ steps.a | list }}}}"
-    ));
-    project.ok().out("[\"try3\"]\n").err_has(&["attempt 2 of 6 follows in 10ms", "timed out"]);
+    let run = crate::support::with_enough_time(|limit| {
+        let project = Project::new(&format!(
+            "steps:\n- {{id: a, run: '{flaky}', timeout: {limit}, retry: {{times: 5, delay: 10ms}}}}\n- run: echo ${{{{ steps.a | list }}}}"
+        ));
+        let run = project.run("p.yml");
+        (project.read("tries").lines().count() == 3).then_some(run)
+    });
+    run.code(0).out("[\"try3\"]\n").err_has(&["attempt 2 of 6 follows in 10ms", "timed out"]);
     Project::new("steps: [{run: echo x; exit 7, retry: 2}]")
         .fails(4)
         .out("x\nx\nx\n")

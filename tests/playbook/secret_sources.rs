@@ -52,7 +52,8 @@ fn a_source_that_hangs_crashes_floods_or_answers_nonsense_stops_the_run_before_i
         ("{do: flood, size: 5}", "printed over 256 KiB"),
         ("{secret: ' '}", "it is empty"),
     ] {
-        let project = need!(with_source("allow: {timeout: 2s}", reference, USES));
+        let limit = if why.starts_with("time limit") { "2s" } else { "1m" };
+        let project = need!(with_source(&format!("allow: {{timeout: {limit}}}"), reference, USES));
         let run = project.fails(1).err_has(&["the secret `db` cannot be read", "p.yml:2", why]);
         assert!(!project.has("ran") && run.err.len() < 500_000, "{reference}");
     }

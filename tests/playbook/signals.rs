@@ -83,7 +83,7 @@ fn a_stalled_reader_blocks_the_step_but_not_a_signal() {
         $PLAYBOOK p.yml >pipe &
         until test -s pid; do sleep 0.05; done; sleep 1
         awk '/VmHWM/ {print ($2 < 60000)}' /proc/$!/status
-        kill $!; sleep 0.5; kill $! || :
+        while kill $! 2>/dev/null; do sleep 0.5; done
         wait $! || echo $?
     "});
     assert_eq!(printed, "1\n143\n");
