@@ -47,20 +47,30 @@ impl JobAdapter {
             job.action = Action::Command(self.image_command.clone());
         }
         job.action.paths().for_each(|path| *path = self.path_map.inside(path));
-        if let Action::File(FileEdit {
-            change: Change::Write { contents: Contents::Url(_, roots), .. },
-            ..
-        }) = &mut job.action
-        {
-            *roots = Some(trusted_roots().clone());
-        }
-        let Some(plugin) = job.action.plugin_mut() else { return Ok(()) };
-        if !plugin.grant.net.is_empty() {
-            plugin.roots.get_or_insert_with(|| trusted_roots().clone());
-        }
-        if self.foreign {
-            plugin.compiled = playbook_sandbox::Wasm::portable(plugin, run)?;
-        }
-        Ok(())
+        equip_action(&mut job.action, self.foreign, run)
     }
+}
+
+/// Gives `action` what an image may lack: this machine's trusted certificates, and with `is_foreign`
+/// a plugin in the form that another build of the agent can run.
+pub fn equip_action(
+    action: &mut Action,
+    is_foreign: bool,
+    run: &RunContext,
+) -> Result<(), Failure> {
+    if let Action::File(FileEdit {
+        change: Change::Write { contents: Contents::Url(_, roots), .. },
+        ..
+    }) = action
+    {
+        *roots = Some(trusted_roots().clone());
+    }
+    let Some(plugin) = action.plugin_mut() else { return Ok(()) };
+    if !plugin.grant.net.is_empty() {
+        plugin.roots.get_or_insert_with(|| trusted_roots().clone());
+    }
+    if is_foreign {
+        plugin.compiled = playbook_sandbox::Wasm::portable(plugin, run)?;
+    }
+    Ok(())
 }

@@ -3,6 +3,7 @@
 pub mod accounts;
 pub mod environments;
 pub mod gpus;
+pub mod greeting;
 pub mod job_adapter;
 pub mod key_agent;
 pub mod links;
@@ -23,10 +24,6 @@ pub const FALLBACK_HOME: &str = "/.playbook/home";
 
 /// Libraries built for the image's libc must not be loaded into the agent, which brings its own.
 pub const LOADER_VARIABLES: [&str; 2] = ["LD_PRELOAD", "LD_AUDIT"];
-
-/// The advice for a container whose entrypoint has not started the agent.
-pub const ENTRYPOINT_HINT: &str = "the image's entrypoint must run its arguments, \
-    as `exec \"$@\"` does; else remove `entrypoint: image`";
 
 /// The folder of a container that holds the workspace by default.
 pub fn usual_home(run: &RunContext) -> String {

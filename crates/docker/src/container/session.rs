@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use playbook_agent::backends::peer::{Peer, PeerLocation};
-use playbook_agent::container::ENTRYPOINT_HINT;
+use playbook_agent::container::greeting::await_agent;
 use playbook_agent::container::job_adapter::JobAdapter;
 use playbook_agent::container::key_agent::KeyAgent;
 use playbook_protocol::{
@@ -277,22 +277,10 @@ impl Started {
         } = builder.finish();
 
         let mut connection = Connection::new(created.start(true).await?);
-        if !link.unless_signalled(connection.wait_for_greeting(link)).await? {
-            let failure = container_lost(
-                &created,
-                "before playbook could start in it",
-                &connection.stray_text(),
-            )
-            .await;
-            return Err(if container.keep_entrypoint {
-                failure.hint(ENTRYPOINT_HINT)
-            } else {
-                failure
-            });
-        }
-        for line in connection.take_stray_text().lines() {
-            link.log(Level::Info, format!("{}: {line}", container.image));
-        }
+        let ended = &created;
+        let explain =
+            |when, printed: String| async move { container_lost(ended, when, &printed).await };
+        await_agent(&mut connection, container, explain, link).await?;
         if !container.ports.is_empty() {
             link.log(Level::Info, format!("Publishing {}", created.published().await.join(", ")));
         }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use playbook_format::paths::resolve;
 use playbook_format::pattern::Ignore;
-use playbook_protocol::{Failure, Level, Mount, Workspace};
+use playbook_protocol::{Failure, Mount, Workspace};
 use playbook_system::channel::JobLink;
 use playbook_system::file_tree::{Replacement, Staging, Walk, is_staging, within};
 use playbook_system::run_context::RunContext;
@@ -53,7 +53,7 @@ impl Scratch {
         let to = PathBuf::from(&copy.source);
         let withheld = withheld.to_vec();
         let link = link.clone();
-        blocking(move || copy_tree(from, &to, &ignore, &withheld, &link)).await?;
+        blocking(move || Ok(copy_tree(from, &to, &ignore, &withheld, &link))).await??;
         Ok(copy)
     }
 }
@@ -64,7 +64,7 @@ fn copy_tree(
     ignore: &Ignore,
     withheld: &[PathBuf],
     link: &JobLink,
-) -> io::Result<()> {
+) -> Result<(), Failure> {
     let is_left_out = |path: &Path| {
         withheld.iter().any(|secret| secret == path) || path.file_name().is_some_and(is_staging)
     };
@@ -83,12 +83,11 @@ fn copy_tree(
             }
             Err((_, error)) if error.kind() == io::ErrorKind::NotFound => {}
             Err((path, error)) if error.kind() == io::ErrorKind::PermissionDenied => {
-                link.log(
-                    Level::Warn,
-                    format!("{} cannot be read, and is left out of the copy", path.display()),
-                );
+                let message = format!("cannot copy {}, which cannot be read", path.display());
+                return Err(Failure::system(message)
+                    .hint("make it readable, or list it under `workspace.ignore`"));
             }
-            Err((_, error)) => return Err(error),
+            Err((_, error)) => return Err(error.into()),
         }
     }
     Ok(())

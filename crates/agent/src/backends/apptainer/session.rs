@@ -19,7 +19,7 @@ use super::program::Program;
 use super::scratch::Scratch;
 use crate::backends::peer::{Peer, PeerLocation};
 use crate::backends::transport::Transport;
-use crate::container::ENTRYPOINT_HINT;
+use crate::container::greeting::await_agent;
 use crate::container::job_adapter::JobAdapter;
 use crate::container::key_agent::KeyAgent;
 
@@ -59,19 +59,9 @@ impl Session {
             Transport::start(command.args(arguments).current_dir("/"), on_line)
                 .map_err(|error| program.cannot_start(&error))?;
         let mut connection = Connection::new(streams.into());
-        if !connection.wait_for_greeting(link).await? {
-            let failure =
-                lost(&mut transport, "before playbook could start in it", &connection.stray_text())
-                    .await;
-            return Err(if container.keep_entrypoint {
-                failure.hint(ENTRYPOINT_HINT)
-            } else {
-                failure
-            });
-        }
-        for line in connection.take_stray_text().lines() {
-            link.log(Level::Info, format!("{}: {line}", container.image));
-        }
+        let ended = &mut transport;
+        let explain = |when, printed: String| async move { lost(ended, when, &printed).await };
+        await_agent(&mut connection, container, explain, link).await?;
         transport.clear_stderr();
         Ok(Self {
             transport: transport.into(),
