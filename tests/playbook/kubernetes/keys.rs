@@ -44,6 +44,8 @@ fn wrong_settings_of_the_hop_are_errors_before_the_first_step() {
         ("volumes: ['a:/.playbook']", "nothing can be mounted"),
         ("reconnect_timeout: 10ms", "from `1s` to `30d`"),
         ("tolerations: [{keys: a}]", "unknown key"),
+        ("pod: {priorityClasName: a}", "did you mean `priorityClassName`?"),
+        ("pod: {containers: [{resources: {request: {}}}]}", "did you mean `requests`?"),
         ("pod: {restartPolicy: Always}", "playbook sets `restartPolicy` itself"),
         ("pod: {spec: {serviceAccountName: a}}", "use `service_account`"),
         ("pod: {containers: [{image: b}]}", "playbook sets `image` itself"),

@@ -43,8 +43,8 @@ fn each_key_reaches_the_pod() {
     go(&namespace);
     run.wait().code(0).out("1234:99 here b $(B) 1 100\nstarted\n");
 
-    let misspelt = namespace.configure(in_pods("pod: {hostnam: a}", "- run: 'true'"));
-    misspelt.fails(3).err_has(&["unknown field", "hostnam"]);
+    let misspelt = namespace.configure(in_pods("pod: {machine: a}", "- run: 'true'"));
+    misspelt.fails(3).err_has(&["unknown field", "machine"]);
 }
 
 #[test]

@@ -236,6 +236,11 @@ fn step_image(image: &Node) -> Result<String, Diagnostic> {
     if let Some(name) = text.strip_prefix("docker://") {
         return image_name(&Node::new_text(&image.span, name));
     }
+    if ["oras://", "library://", "shub://"].iter().any(|scheme| text.starts_with(scheme)) {
+        return Err(Diagnostic::error(&image.span, format!("playbook cannot pull `{text}`"))
+            .label("name a SIF file here")
+            .help(format!("to get the file: apptainer pull image.sif {text}")));
+    }
     match ImageFile::parse(text).filter(|_| !text.contains("://")) {
         Some(file) if file.path().is_empty() => {
             Err(Diagnostic::error(&image.span, format!("`{text}` names no file"))

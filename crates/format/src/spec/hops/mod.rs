@@ -5,6 +5,7 @@ mod kubernetes;
 mod launch;
 mod pod_container;
 mod pod_fields;
+mod pod_spelling;
 pub(super) mod slurm;
 pub(super) mod ssh;
 

@@ -2,6 +2,7 @@
 
 use playbook_protocol::Kubernetes;
 
+use super::pod_spelling;
 use crate::diagnostic::Diagnostic;
 use crate::yaml::{Entry, Node};
 
@@ -29,6 +30,7 @@ pub fn normalize(pod: &Node) -> Result<Node, Diagnostic> {
         Some(spec) => pod.without(&["spec"]).merged(spec),
         None => pod,
     };
+    pod_spelling::check(&pod)?;
     refuse_own(&pod, &OWN_POD_FIELDS)?;
     let is_other = |entry: &&Entry| !["labels", "annotations"].contains(&entry.name());
     if let Some(entry) = pod.get_entries("metadata").iter().find(is_other) {
