@@ -42,6 +42,7 @@ mod api;
 mod authoring;
 mod cli;
 mod display;
+mod kube_contexts;
 mod log_line;
 mod observing;
 mod options;

@@ -10,7 +10,7 @@ use playbook_driver::schedule::{Frontend, Secrets, Stop, Summary};
 use playbook_format::diagnostic::Diagnostics;
 
 use crate::observing::{About, PluginObservers, Relay};
-use crate::{Options, observing};
+use crate::{Options, kube_contexts, observing};
 
 /// How many jobs may be in a back end's queue, unless `jobs` is given.
 const QUEUED: usize = 64;
@@ -79,10 +79,11 @@ impl RunnablePlan {
         Invocation { command: self.command.clone(), set: self.set.clone() }
     }
 
-    /// Reads the secrets that need no command, and the history's limits, so that a fault in either
-    /// is found before any step.
+    /// Reads the secrets that need no command, the history's limits and the kubeconfig, so that a
+    /// fault in one of them is found before any step.
     pub async fn read_secrets(&self, problems: &mut Diagnostics) {
         problems.ok(Limits::of(self.plan.run()));
+        kube_contexts::check(&self.plan, problems);
         Box::pin(self.secrets.read_ahead(&self.plan, problems)).await;
         let about = || About::plan(&self.plan, &self.command);
         Box::pin(observing::report_refusals(&self.plan.policy, about, problems)).await;

@@ -28,6 +28,7 @@ mod task;
 
 use playbook_agent::container::OWN_FOLDER;
 
+pub use api::check_context;
 pub use backend::KubernetesBackend;
 pub use in_pod::PodRole;
 

@@ -16,6 +16,19 @@ fn with_kubeconfig(keys: &str, user: &str) -> Project {
 }
 
 #[test]
+fn an_unknown_context_is_found_before_the_first_step() {
+    let project = with_kubeconfig("", "{}");
+    let pod = "{run: 'true', docker: a, remote: {kubernetes: {context: lob}}}";
+    project.write("p.yml", format!("steps: [{{run: 'true', slurm: true}}, {pod}]"));
+    project.run("p.yml").code(1).err_has(&["no context `lob`", "choose `lab`"]).err_lacks("[1/2]");
+    project.run("check p.yml").code(0);
+
+    // A step on this machine may add the context.
+    project.write("p.yml", format!("steps: [{{run: sed -i s/lab/lob/g ../config}}, {pod}]"));
+    project.run("p.yml").code(1).err_has(&["no context `lob`", "cannot reach Kubernetes"]);
+}
+
+#[test]
 fn a_cluster_that_cannot_be_found_or_reached_is_explained() {
     let alone = in_pods("", "- run: 'true'").env("KUBECONFIG", "/none");
     alone.env("KUBERNETES_SERVICE_HOST", "").fails(1).err_has(&["no kubeconfig", "set KUBECONFIG"]);

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use kube::Config;
-use kube::config::{ExecConfig, ExecInteractiveMode, KubeConfigOptions, Kubeconfig};
+use kube::config::{ExecConfig, ExecInteractiveMode, KubeConfigOptions, Kubeconfig, NamedContext};
 use playbook_format::diagnostic::one_of;
 use playbook_net::http::Proxy;
 use playbook_protocol::Failure;
@@ -29,19 +29,14 @@ pub async fn load(context: Option<&str>, run: &RunContext) -> Result<Access, Fai
     if files.contexts.is_empty() && context.is_none() {
         files = own_account(run)?;
     }
-    let names = || one_of(files.contexts.iter().map(|named| named.name.as_str()));
     let current = files.current_context.as_deref().filter(|name| !name.is_empty());
     let Some(name) = context.or(current).map(String::from) else {
-        return Err(Failure::system("your kubeconfig has no current context")
-            .hint(format!("set `context` under `remote.kubernetes` to {}", names())));
+        return Err(Failure::system("your kubeconfig has no current context").hint(format!(
+            "set `context` under `remote.kubernetes` to {}",
+            context_names(&files)
+        )));
     };
-    let Some(chosen) = files.contexts.iter().find(|named| named.name == name) else {
-        let hint = match files.contexts[..] {
-            [] => "set KUBECONFIG, or put the file at ~/.kube/config".into(),
-            _ => format!("choose {}", names()),
-        };
-        return Err(Failure::system(format!("your kubeconfig has no context `{name}`")).hint(hint));
-    };
+    let chosen = find_context(&files, &name)?;
     let cluster_name = chosen.context.as_ref().map(|context| &context.cluster);
     let cluster = files.clusters.iter().find(|named| Some(&named.name) == cluster_name);
     let own_proxy = cluster.and_then(|named| named.cluster.as_ref()?.proxy_url.clone());
@@ -59,6 +54,25 @@ pub async fn load(context: Option<&str>, run: &RunContext) -> Result<Access, Fai
         give_variables(plugin, run);
     }
     Ok(Access { config, proxy: proxy.map(Arc::new) })
+}
+
+/// Fails if the kubeconfig lacks the context `name`. The call starts no program, and sends nothing.
+pub fn check_context(name: &str, run: &RunContext) -> Result<(), Failure> {
+    find_context(&read_files(run)?, name).map(drop)
+}
+
+fn find_context<'a>(files: &'a Kubeconfig, name: &str) -> Result<&'a NamedContext, Failure> {
+    files.contexts.iter().find(|named| named.name == name).ok_or_else(|| {
+        let hint = match files.contexts[..] {
+            [] => "set KUBECONFIG, or put the file at ~/.kube/config".into(),
+            _ => format!("choose {}", context_names(files)),
+        };
+        Failure::system(format!("your kubeconfig has no context `{name}`")).hint(hint)
+    })
+}
+
+fn context_names(files: &Kubeconfig) -> String {
+    one_of(files.contexts.iter().map(|named| named.name.as_str()))
 }
 
 /// Merges the files of `KUBECONFIG`. As with `kubectl`, the first wins, and any may be missing.

@@ -15,6 +15,7 @@ use playbook_system::run_context::RunContext;
 use tokio::sync::OnceCell;
 
 pub use self::client::{ApiClient, ApiError};
+pub use self::config::check_context;
 use self::warnings::Warnings;
 use self::watch::PodWatch;
 pub use self::watch::{PodView, Subscription};
