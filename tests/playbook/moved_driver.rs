@@ -226,8 +226,56 @@ fn no_run_changes_the_files_of_another_and_no_edit_is_overwritten() {
     project.write("in", "the third\n");
     launch(&project, "p.yml -s waits=no");
     project.run("logs -f last").code(0);
-    project.run(&format!("attach {second}")).code(0).err_has(&["A later run on far has changed"]);
-    assert_eq!(project.read("b"), "first\n");
+    project.run(&format!("attach {second}")).code(0);
+    assert_eq!(project.shell(&format!("cat b b.from-{second}")), "first\nsecond\n");
+}
+
+#[test]
+fn the_outputs_of_a_run_wait_for_attach_whatever_later_runs_do() {
+    let machine = need!(RemoteMachine::start());
+    let project = machine.configure(Project::new(indoc! {"
+        steps:
+        - {run: echo once >once, sources: [p.yml], generates: [once]}
+        - run: rm -rf out; mkdir out; echo ${{ n }} | tee out/${{ n }} >last
+          generates: [out, last]
+    "}));
+    let ids = [1, 22, 333].map(|n| {
+        let id = launch(&project, &format!("p.yml -s n={n}"));
+        project.run("logs -f last").code(0);
+        id
+    });
+    assert_eq!(files_with(&machine, "once").matches("/saved/").count(), 1);
+    project.run("attach last").code(0);
+    assert_eq!(project.shell("cat once last out/* | xargs"), "once 333 333\n");
+    project.run("clean --on far").out("Nothing to remove\n").err_has(&[&ids[0], &ids[1]]);
+
+    project.write("once", "edited\n");
+    for id in &ids[..2] {
+        project.run(&format!("attach {id}")).code(0).err_has(&["Brought back 2 files"]);
+    }
+    assert_eq!(project.shell("cat once* last out/* | xargs"), "edited 333 1 22 333\n");
+    assert_eq!(project.read(&format!("last.from-{}", ids[1])), "22\n");
+    assert_eq!(machine.shell("find . -path '*/saved/*'"), "");
+    project.run("clean --on far").out("Removed 1 working folder on far\n");
+}
+
+#[test]
+fn the_queued_jobs_of_a_driver_that_has_lost_its_node_are_cancelled() {
+    let machine = need!(RemoteMachine::start());
+    let cluster = need!(SlurmCluster::with_three_nodes(Some(&machine)));
+    let project = machine.configure(Project::new(indoc! {"
+        steps:
+        - run: 'true'
+          matrix: {as_array: [true, false]}
+          slurm: {array: '${{ as_array }}', options: [--begin=now+1day]}
+    "}));
+    launch(&project, "p.yml -j2 --driver-job=--nodelist=n2");
+    let steps = || cluster.shell("squeue -ht pending -o %k").matches("playbook:").count();
+    eventually("the jobs of both tasks", || steps() == 2);
+    cluster.cut_power("n2");
+    cluster.shell("scontrol update nodename=n2 state=down reason=off");
+    project.run("attach last").code(137);
+    assert_eq!(steps(), 0);
 }
 
 #[test]

@@ -129,6 +129,44 @@ fn only_files_that_a_remote_step_has_changed_are_downloaded() {
         .err_has(&["cannot be brought back", "out/e/f"]);
 }
 
+/// A script that says `started`, and then waits until the remote home has a file called `go`.
+const UNTIL_GO: &str = "echo started; until [ -e ~/go ]; do sleep 0.05; done";
+
+#[test]
+fn a_generated_file_never_replaces_an_edit_that_was_made_meanwhile() {
+    let Fixture { machine, project } = need!(remote_project(&format!(
+        "steps:\n- generates: [edited, created, equal, ignored, sent]\n  \
+         run: echo far | tee edited created equal ignored >sent; {UNTIL_GO}"
+    )));
+    project.shell("echo ignored >.gitignore; echo old | tee edited equal ignored >sent");
+    let mut running = project.start("p.yml");
+    running.wait_for("started");
+    project.shell("echo mine | tee edited >created; echo far >equal");
+    machine.shell("touch go");
+    running.wait().code(1).err_has(&["created has changed here", "holds for 1 more file"]);
+    assert_eq!(
+        project.shell("cat edited created equal ignored sent | xargs"),
+        "mine mine far far far\n"
+    );
+    assert_eq!(project.shell("cat *.from-* | xargs"), "far far\n");
+
+    project.ok();
+    assert_eq!(project.shell("cat edited created | xargs"), "far far\n");
+}
+
+#[test]
+fn a_source_that_is_edited_during_a_remote_sweep_reaches_the_later_tasks() {
+    let Fixture { machine, project } = need!(remote_project(&format!(
+        "steps: [{{matrix: {{n: [1, 2]}}, sources: [in], run: 'cat in; {UNTIL_GO}'}}]"
+    )));
+    project.write("in", "old\n");
+    let mut running = project.start("p.yml -j1");
+    running.wait_for("started");
+    project.write("in", "newer\n");
+    machine.shell("touch go");
+    running.wait().code(0).out("old\nstarted\nnewer\nstarted\n");
+}
+
 #[test]
 fn parallel_remote_tasks_that_fill_one_folder_lose_no_file() {
     let Fixture { machine: _machine, project } = need!(remote_project(

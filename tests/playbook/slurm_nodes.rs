@@ -57,6 +57,22 @@ fn ranks_packs_and_large_sweeps_stay_inside_an_allocation() {
 }
 
 #[test]
+fn a_job_that_its_partition_can_never_run_fails() {
+    let cluster = need!(SlurmCluster::start(None));
+    cluster.shell("scontrol update partitionname=main maxtime=60");
+    let project = cluster.configure(Project::new(indoc! {"
+        steps:
+        - {run: x, needs: [], slurm: {nodes: 2}}
+        - {run: x, needs: [], slurm: {time: 2h, array: true}}
+    "}));
+    project.run("p.yml --keep-going").code(1).err_has(&[
+        "it asks for 2 nodes, and the partition main gives at most 1",
+        "it asks for 2h, and the partition main gives at most 1h",
+    ]);
+    cluster.wait_until_idle();
+}
+
+#[test]
 fn one_failure_stops_all_ranks() {
     let cluster = need!(SlurmCluster::with_three_nodes(None));
     let project = cluster.configure(Project::new(indoc! {"

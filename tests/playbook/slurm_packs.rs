@@ -103,6 +103,26 @@ fn a_cancelled_job_fails_only_its_task_and_is_replaced() {
 }
 
 #[test]
+fn after_a_failure_no_task_starts_that_has_waited_in_a_pack_or_in_the_queue() {
+    let cluster = need!(SlurmCluster::start(None));
+    let sweep = |keys: &str, run: &str| {
+        let step = format!("{{matrix: {{n: [1, 2, 3]}}, slurm: {{{keys}}}, run: '{run}'}}");
+        patient(cluster.configure(Project::new(&format!("steps: [{step}]"))))
+    };
+    let project = sweep("pack: 1", "echo >>ran; false");
+    project.run("p.yml").code(4).errors(1).err_has(&["has stopped while it was queued"]);
+    assert_eq!(project.read("ran"), "\n");
+    project.run("p.yml --keep-going").code(4);
+    assert_eq!(project.read("ran"), "\n".repeat(4));
+
+    for array in [false, true] {
+        let begin = r#"options: ["--begin=now+${{ n - 1 }}days"]"#;
+        sweep(&format!("array: {array}, {begin}"), "false").run("p.yml").code(4).errors(1);
+        cluster.wait_until_idle();
+    }
+}
+
+#[test]
 fn an_interrupted_or_killed_pack_leaves_no_job() {
     let cluster = need!(SlurmCluster::start(None));
     let project = cluster.configure(Project::new(

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use playbook_agent::backends::node::{enter_queue, leave_queue};
 use playbook_agent::container::environment;
-use playbook_net::http::tls::trusted_roots;
+use playbook_agent::container::job_adapter::equip_action;
 use playbook_protocol::{
-    Action, AgentRequest, Change, Container, Contents, Failure, FileEdit, Job, JobEvent,
-    Kubernetes, Outcome, Query, User, Value,
+    Action, AgentRequest, Container, Failure, Job, JobEvent, Kubernetes, Outcome, Query, User,
+    Value,
 };
 use playbook_system::channel::JobLink;
 
@@ -62,6 +63,7 @@ impl Task<'_> {
             Arc::new(KubeJob::new(&self.hop.name, patience, Arc::clone(&self.namespace)));
         let requests = (!only_identifies(&job)).then_some(job.process.resources);
         let manifest = manifest::build(self, &kube_job, requests)?;
+        enter_queue(&job, link);
         let outcome = match Box::pin(kube_job.create(manifest, link)).await {
             Ok(()) => tokio::select! {
                 outcome = Box::pin(self.run_in(&kube_job, job)) => outcome,
@@ -81,6 +83,7 @@ impl Task<'_> {
         let Some((session, snapshot, store)) = link.unless_signalled(start).await? else {
             return Ok(Value::Null);
         };
+        leave_queue(&job, link).await?;
         self.adapt(&mut job)?;
         let pod = ReadyPod { task: self, session: &session, store: &store };
         let mut outcome = Box::pin(pod.run(job)).await;
@@ -211,20 +214,6 @@ impl Task<'_> {
         job.process.memory_limit = self.container.options.memory;
         let withheld = job.keep.artifacts.iter_mut().flat_map(|artifacts| &mut artifacts.withheld);
         job.action.paths().chain(withheld).for_each(|path| *path = self.layout.inside(path));
-        if let Action::File(FileEdit {
-            change: Change::Write { contents: Contents::Url(_, roots), .. },
-            ..
-        }) = &mut job.action
-        {
-            *roots = Some(trusted_roots().clone());
-        }
-        let Some(plugin) = job.action.plugin_mut() else { return Ok(()) };
-        if !plugin.grant.net.is_empty() {
-            plugin.roots.get_or_insert_with(|| trusted_roots().clone());
-        }
-        if self.binary.is_foreign {
-            plugin.compiled = playbook_sandbox::Wasm::portable(plugin, run)?;
-        }
-        Ok(())
+        equip_action(&mut job.action, self.binary.is_foreign, run)
     }
 }

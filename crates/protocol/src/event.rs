@@ -21,8 +21,8 @@ pub enum JobEvent {
     Artifact(Piece),
     /// Text for the user on where the job is, or why it waits.
     Situation(String),
-    /// The job waits for something that another task holds, such as a GPU. Meanwhile its task needs
-    /// no slot, cores or memory.
+    /// The job waits for something that another task holds, such as a GPU, or in a cluster's queue.
+    /// Unless the job is in a queue, its task needs no slot, cores or memory meanwhile.
     Blocked,
     /// The wait after `Blocked` is over. The job goes on once it gets `Input::Proceed`.
     Unblocked,

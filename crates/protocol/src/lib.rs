@@ -57,7 +57,7 @@ pub use job::{
 };
 pub use keep::{Artifacts, Commit, Keep};
 pub use message::{AgentMessage, AgentRequest, Input, JobId, Signal};
-pub use mirror::{Mirror, MirrorAnswer, MirrorWork, Stamp, Update};
+pub use mirror::{Collected, Mirror, MirrorAnswer, MirrorWork, Stamp, Update};
 pub use mount::{Mount, MountKind, MountReview};
 pub use plugin::{Grant, Plugin, Tls};
 pub use probe::ProbeSubject;

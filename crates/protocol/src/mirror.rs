@@ -42,8 +42,17 @@ pub struct MirrorAnswer {
     pub lacking: Vec<usize>,
     /// The path and stamp of each file that the copy has beside the offered ones.
     pub others: Vec<(OsString, Stamp)>,
-    /// The path of each collected file, and its metadata from before it was read.
-    pub collected: Vec<(OsString, FileStat)>,
+    pub collected: Vec<Collected>,
+}
+
+/// An entry that `MirrorWork::Collect` has sent.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Collected {
+    pub name: OsString,
+    /// The entry's metadata from before it was read.
+    pub stat: FileStat,
+    /// The version of the original that the copy last had, if any.
+    pub sent: Option<Stamp>,
 }
 
 /// One change to the copy.

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use indicatif::HumanBytes;
 use playbook_agent::backends::ssh::Workspace;
 use playbook_driver::DriverContext;
 use playbook_driver::history::{History, MovedRun};
@@ -21,7 +22,7 @@ use playbook_system::run_context::RunContext;
 use super::host::job;
 use super::link::{Link, logged};
 use super::parcel::Parcel;
-use super::wire::{Claim, Request, Started};
+use super::wire::{Claim, Claimed, Request, Started};
 use crate::cli::input::{report, stop_for};
 use crate::cli::run::{check_output_paths, mode_of};
 use crate::cli::{Stop, args, detach};
@@ -172,7 +173,12 @@ impl Launch<'_> {
         let continues = claim.continues;
         log.log(playbook_protocol::Level::Info, format!("Connecting to {host}"));
         let link = Link::open(&login, &moved.folder, log).await?;
-        if link.ask(&Request::Claim(claim)).await? {
+        let Claimed { is_diverted, saved_bytes } = link.ask(&Request::Claim(claim)).await?;
+        if saved_bytes > 0 {
+            let size = HumanBytes(saved_bytes);
+            tracing::info!("Saved the last run's outputs on {host} for `playbook attach` ({size})");
+        }
+        if is_diverted {
             tracing::info!("Another run is using this folder's copy, so this one gets its own");
         }
         Workspace::new(!continues).send(&link, files, None, log).await?;

@@ -2,12 +2,12 @@
 //! stays, and the run's version gets another name.
 
 use std::collections::hash_map::{Entry, HashMap};
-use std::fs;
+use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 
 use indicatif::HumanBytes;
-use playbook_agent::actions::digest_of_file;
+use playbook_agent::backends::ssh::download::{conflicts, set_aside};
 use playbook_agent::backends::ssh::stamp;
 use playbook_driver::DriverContext;
 use playbook_driver::history::{History, MovedRun};
@@ -83,14 +83,12 @@ pub async fn bring_back(
         let Some(receiver) = receivers.get(&**root) else { continue };
         let staged = within(&receiver.tree(), name);
         let own = within(root, name);
-        if conflicts(&own, &staged, output, outputs.since) {
-            let mut other = own.clone().into_os_string();
-            other.push(format!(".from-{id}"));
-            fs_err::rename(&staged, &other)?;
+        if conflicts(&own, &staged, |present| has_seen(present, output, outputs.since)) {
+            let other = set_aside(&own, &staged, &id)?;
             tracing::warn!(
                 "{} has changed here since the run began, and stays. The run's version is {}",
                 shown(&own),
-                shown(other.as_ref())
+                shown(&other)
             );
             kept.push(&output.path);
         }
@@ -126,9 +124,6 @@ pub async fn bring_back(
 
 fn report_rest(outputs: &Outputs, left: &[PathBuf], host: &str) {
     let folder = escape_controls(&outputs.folder.to_string_lossy()).into_owned();
-    if !outputs.replaced.is_empty() {
-        tracing::warn!("A later run on {host} has changed or removed {}", list(&outputs.replaced));
-    }
     if !left.is_empty() {
         let left = list(left);
         tracing::warn!("Outputs that lead outside the run's folders stay on {host}: {left}");
@@ -168,27 +163,10 @@ async fn review(
     policy.review_copies(&written, true).await
 }
 
-/// Whether putting `staged` at `own` would destroy something that the run has not seen.
-fn conflicts(own: &Path, staged: &Path, output: &Output, since: Timestamp) -> bool {
-    let (Ok(present), Ok(arriving)) = (own.symlink_metadata(), staged.symlink_metadata()) else {
-        return false;
-    };
-    if present.is_dir() {
-        return !arriving.is_dir();
-    }
+/// Whether the run may replace the `present` version of `output`.
+fn has_seen(present: &Metadata, output: &Output, since: Timestamp) -> bool {
     let is_older = (present.ctime(), present.ctime_nsec()) < (since.seconds, since.nanoseconds);
-    if is_older || output.sent == Some(stamp(&output.path, &present)) {
-        return false;
-    }
-    let are_equal = if present.is_symlink() {
-        fs::read_link(own).ok() == fs::read_link(staged).ok()
-    } else {
-        present.is_file()
-            && arriving.is_file()
-            && present.len() == arriving.len()
-            && digest_of_file(own).is_ok_and(|own| digest_of_file(staged).ok() == Some(own))
-    };
-    !are_equal
+    is_older || output.sent == Some(stamp(&output.path, present))
 }
 
 pub fn is_folder(output: &Output) -> bool {

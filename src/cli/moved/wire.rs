@@ -14,8 +14,7 @@ pub const FOLDER: &str = "drivers-1";
 
 #[derive(Serialize, Deserialize)]
 pub enum Request {
-    /// Reserves a copy of the workspace for a new run. The answer says whether another run has made
-    /// it impossible to take the usual one.
+    /// Reserves a copy of the workspace for a new run. The answer is a `Claimed`.
     Claim(Claim),
     /// Updates the claimed copy. The answer is a `MirrorAnswer`.
     Mirror(MirrorWork),
@@ -64,6 +63,14 @@ pub struct Claim {
 }
 
 #[derive(Serialize, Deserialize)]
+pub struct Claimed {
+    /// Whether another run has made it impossible to take the playbook's usual copy.
+    pub is_diverted: bool,
+    /// How much of the last run's outputs had to be saved, since nobody has brought them back.
+    pub saved_bytes: u64,
+}
+
+#[derive(Serialize, Deserialize)]
 pub struct Started {
     pub exit_code: u8,
     /// The driver's warnings and errors.
@@ -82,8 +89,6 @@ pub struct Report {
 #[derive(Default, Serialize, Deserialize)]
 pub struct Outputs {
     pub files: Vec<Output>,
-    /// The outputs that a later run has changed or removed.
-    pub replaced: Vec<PathBuf>,
     /// The other files that steps have written, which stay where they are.
     pub others: Vec<PathBuf>,
     /// Where the working directory's copy is.

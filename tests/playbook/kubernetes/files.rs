@@ -95,7 +95,7 @@ fn changes_to_writable_parts_come_back_and_reach_retries_and_later_steps() {
     "};
     let project = in_pods("", &steps).file(".gitignore", "out\n").file("out/log", "first\n");
     let project = namespace.configure(project.file("out/old/file", ""));
-    project.ok().out("half\nfirst\nmore\n").err_lacks("has not seen");
+    project.ok().out("half\nfirst\nmore\n").err_lacks("has changed here");
     let found = project.shell("find kept out p.yml | sort | xargs");
     assert_eq!(found, "kept kept/a.txt out out/checkpoint out/log out/new p.yml\n");
 }
@@ -143,7 +143,7 @@ fn a_file_or_a_link_takes_the_place_of_a_folder() {
 
 #[test]
 #[ignore = "needs a cluster"]
-fn a_file_that_changed_here_meanwhile_is_never_removed_and_not_replaced_in_silence() {
+fn a_file_that_changed_here_meanwhile_is_never_removed_or_replaced() {
     let namespace = need!(Namespace::new());
     let step = format!(
         "- {{run: 'rm removed; echo pod >both; {}', docker: {{image: {SHELL}, workspace: rw}}}}",
@@ -154,8 +154,20 @@ fn a_file_that_changed_here_meanwhile_is_never_removed_and_not_replaced_in_silen
     run.wait_for("started");
     project.shell("echo here | tee removed >both");
     super::go(&namespace);
-    run.wait().code(0).err_has(&["replaces a version of both that it has not seen"]);
-    assert_eq!(project.read("removed") + &project.read("both"), "here\npod\n");
+    run.wait().code(0).err_has(&["both has changed here while the step ran, and stays"]);
+    assert_eq!(project.shell("cat removed both both.from-*"), "here\nhere\npod\n");
+
+    // Later steps must not take another version for a step's output.
+    std::fs::remove_file(namespace.claim().join("go")).unwrap();
+    let script = format!("echo pod | tee same >made; {}", super::UNTIL_GO);
+    let steps = format!("- {{run: '{script}', generates: [made, same]}}");
+    let project = namespace.configure(in_pods("", &steps));
+    let mut run = project.start("p.yml");
+    run.wait_for("started");
+    project.shell("echo here >made; echo pod >same");
+    super::go(&namespace);
+    run.wait().code(1).err_has(&["made has changed here"]);
+    assert_eq!(project.shell("cat made same *.from-*"), "here\npod\npod\n");
 }
 
 #[test]

@@ -14,8 +14,8 @@ use fs_err as fs;
 use playbook_format::paths::resolve;
 use playbook_format::pattern::Search;
 use playbook_protocol::{
-    EntryKind, FileStat, JobEvent, Mirror, MirrorAnswer, MirrorWork, Outcome, Piece, Stamp, Update,
-    Value, frame,
+    Collected, EntryKind, FileStat, JobEvent, Mirror, MirrorAnswer, MirrorWork, Outcome, Piece,
+    Stamp, Update, Value, frame,
 };
 use playbook_system::channel::JobLink;
 use playbook_system::file_tree::{self, LocalEntry, Replacement, Walk, remove_entry};
@@ -44,6 +44,8 @@ pub struct Change {
     pub name: PathBuf,
     pub path: PathBuf,
     pub stat: FileStat,
+    /// The version of the original that the copy last had, if any.
+    pub sent: Option<Stamp>,
 }
 
 /// Holds the entry whose pieces are still arriving.
@@ -69,11 +71,12 @@ pub async fn run(mirrors: &Arc<Mutex<Mirrors>>, mirror: &Mirror, link: &JobLink)
     })
     .await?;
     if let Some(changes) = changes {
-        for Change { name, path, stat } in changes {
+        for Change { name, path, stat, sent } in changes {
             match send(&path, &name, link).await {
                 // A file that has vanished was another step's temporary file.
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                sent => sent.map(|()| answer.collected.push((name.into(), stat)))?,
+                Err(error) => return Err(error.into()),
+                Ok(()) => answer.collected.push(Collected { name: name.into(), stat, sent }),
             }
         }
         link.emit(JobEvent::Artifact(Piece::End));
@@ -201,8 +204,10 @@ pub fn changes_since(
         };
         let stat = comparable(&metadata);
         let name: PathBuf = name.components().filter(|part| *part != Component::CurDir).collect();
-        if sent.get(base.join(&name).as_os_str()).is_none_or(|(_, sent_stat)| *sent_stat != stat) {
-            changed.insert(name.clone(), Change { name, path, stat });
+        let known = sent.get(base.join(&name).as_os_str());
+        if known.is_none_or(|(_, sent_stat)| *sent_stat != stat) {
+            let sent = known.map(|(stamp, _)| *stamp);
+            changed.insert(name.clone(), Change { name, path, stat, sent });
         }
     }
     Ok(changed.into_values().collect())

@@ -4,6 +4,7 @@
 use std::collections::HashMap;
 use std::path::PathBuf;
 
+use futures_util::FutureExt;
 use playbook_protocol::{Action, Container, Failure, Job, JobEvent, Outcome, Query, Value};
 use playbook_system::channel::JobLink;
 use playbook_system::sync::blocking;
@@ -90,4 +91,21 @@ impl NodeImages {
     pub async fn forget(&self) {
         self.0.lock().await.clear();
     }
+}
+
+/// Tells the driver that `job` is about to wait in a cluster's queue. If the run halts meanwhile, the
+/// driver stops the job. Call `leave_queue` before the job starts.
+pub fn enter_queue(job: &Job, link: &JobLink) {
+    if !matches!(job.action, Action::Query(_)) {
+        link.emit(JobEvent::Blocked);
+    }
+}
+
+/// Asks the driver whether `job`, which has got its place, is still to start.
+pub async fn leave_queue(job: &Job, link: &JobLink) -> Result<(), Failure> {
+    if matches!(job.action, Action::Query(_)) {
+        return Ok(());
+    }
+    link.emit(JobEvent::Unblocked);
+    link.unless_signalled(link.proceed().map(Ok)).await
 }

@@ -97,7 +97,10 @@ impl Scheduler<'_> {
                 Ok(Some(Ending::Returned(attempt.result, None)))
             }
             Err(_) if task.waits.is_withdrawn.get() => {
-                let why = "the run has stopped before it had a GPU";
+                let why = match info.queue {
+                    Some(_) => "the run has stopped while it was queued",
+                    None => "the run has stopped before it had a GPU",
+                };
                 self.end(task, info, Some(resolved), Ending::Skipped(why.into()));
                 Ok(None)
             }

@@ -17,6 +17,8 @@ use crate::plan::ResolvedTask;
 
 /// How often a task that waits for a GPU checks whether a failure has halted the run.
 const HALT_POLL: Duration = Duration::from_millis(100);
+/// The same for a task in a cluster's queue, of which there may be thousands.
+const QUEUED_HALT_POLL: Duration = Duration::from_secs(1);
 
 /// How a task's waits for other tasks have gone.
 #[derive(Default)]
@@ -115,9 +117,11 @@ impl Scheduler<'_> {
     ) -> Result<Option<JobEnd>, Failure> {
         loop {
             let mut update = self.next_update(task, handle).await;
-            // A job in a back end's queue keeps its slot, which limits the length of that queue.
-            if matches!(update, JobUpdate::Blocked) && info.queue.is_none() {
-                let waited = Box::pin(self.wait_at_agent(task, info, resolved, job, handle)).await;
+            if matches!(update, JobUpdate::Blocked) {
+                let waited = match info.queue {
+                    Some(_) => Box::pin(self.wait_in_queue(task, handle)).await,
+                    None => Box::pin(self.wait_at_agent(task, info, resolved, job, handle)).await,
+                };
                 if waited.is_err() {
                     self.jobs.signal(handle.id, Signal::Terminate);
                     while handle.next().await.is_none() {}
@@ -149,13 +153,6 @@ impl Scheduler<'_> {
         job: &Job,
         handle: &mut JobHandle,
     ) -> Result<JobUpdate, Failure> {
-        let check_halt = || {
-            if task.waits.has_run.get() || self.may_start(task.step) || self.jobs.is_stopping() {
-                return Ok(());
-            }
-            task.waits.is_withdrawn.set(true);
-            Err(Failure::step("it was stopped"))
-        };
         let since = Instant::now();
         if let Some(id) = task.queued_as {
             self.dispatcher.change(|queue| queue.block(id));
@@ -163,15 +160,43 @@ impl Scheduler<'_> {
         let update = loop {
             match tokio::time::timeout(HALT_POLL, handle.update()).await {
                 Ok(update) => break update,
-                Err(_) => check_halt()?,
+                Err(_) => self.withdraw_if_halted(task)?,
             }
         };
         self.reserve(task, None).await;
         task.waits.add(since);
         if matches!(update, JobUpdate::Unblocked) {
-            check_halt()?;
+            self.withdraw_if_halted(task)?;
             self.check_code_again(task, info, resolved, job).await?;
         }
         Ok(update)
+    }
+
+    /// Returns the next news of a job that waits in a cluster's queue, or fails if the job must not
+    /// start. The task keeps its slot, which limits the length of that queue.
+    async fn wait_in_queue(
+        &self,
+        task: &Task<'_>,
+        handle: &mut JobHandle,
+    ) -> Result<JobUpdate, Failure> {
+        while !task.is_pruned() {
+            let update = tokio::time::timeout(QUEUED_HALT_POLL, handle.update()).await.ok();
+            if matches!(update, None | Some(JobUpdate::Unblocked)) {
+                self.withdraw_if_halted(task)?;
+            }
+            if let Some(update) = update {
+                return Ok(update);
+            }
+        }
+        Ok(JobUpdate::Ended(self.jobs.terminate(handle).await))
+    }
+
+    /// Fails if the run has halted before the task's first attempt could start.
+    fn withdraw_if_halted(&self, task: &Task<'_>) -> Result<(), Failure> {
+        if task.waits.has_run.get() || self.may_start(task.step) || self.jobs.is_stopping() {
+            return Ok(());
+        }
+        task.waits.is_withdrawn.set(true);
+        Err(Failure::step("it was stopped"))
     }
 }

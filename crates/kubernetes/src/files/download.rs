@@ -3,9 +3,8 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use playbook_agent::backends::ssh::Download;
+use playbook_agent::backends::ssh::download::{Conflict, Download};
 use playbook_agent::backends::ssh::listing::stamp;
-use playbook_format::diagnostic::count;
 use playbook_format::paths::resolve;
 use playbook_protocol::{EntryKind, Failure, JobEvent, JobId, Level, Piece};
 use playbook_system::channel::{JobLink, queue};
@@ -77,7 +76,8 @@ impl Workspaces {
         let collect = Request::Collect { folders, globs }.send(session, &own_link);
         let ((), answer) = tokio::try_join!(receive, collect)?;
 
-        self.warn_of_overwrites(&files, layout, snapshot, link);
+        // The lock keeps another task from delivering a file that this one has just compared.
+        let mut returned = lock(&self.returned);
         let protected = protected::all(link.run());
         let remove = |path: &PathBuf| {
             if is_as_sent(path, snapshot) && !protected.iter().any(|it| it.includes(path)) {
@@ -90,42 +90,31 @@ impl Workspaces {
             .map(|name| place(layout, name))
             .partition(|path| path.ancestors().any(|above| replaced.contains(above)));
         in_the_way.iter().chain(&replaced).for_each(remove);
-        for name in download.deliver()? {
+        let undelivered = download.deliver(|entry, present| {
+            let present = stamp(&entry.path, present);
+            match snapshot.stamps.get(&entry.path) {
+                Some(sent) => *sent == present,
+                // As on the host, a step replaces its earlier output, even one that was not sent.
+                None => layout.earlier_stamps.contains(&present),
+            }
+        })?;
+        for name in undelivered.links {
             let message = format!("The link {} stays in its pod", name.display());
             link.log(Level::Warn, message + ", since it leads outside");
         }
         others.iter().for_each(remove);
         let maker = has_succeeded.then(|| layout.selection.step.clone());
-        lock(&self.returned).extend(files.into_iter().map(|path| (path, maker.clone())));
-        Ok(())
-    }
-
-    /// Warns if `files` replace versions that the pod has never seen. A step may well replace what
-    /// it `generates`, unless another task of the run has written that.
-    fn warn_of_overwrites(
-        &self,
-        files: &[PathBuf],
-        layout: &Layout,
-        snapshot: &Snapshot,
-        link: &JobLink,
-    ) {
-        let generated: Vec<_> = layout.generated_roots().collect();
-        let returned = lock(&self.returned);
-        let is_overwritten = |path: &&PathBuf| {
-            let is_expected = !snapshot.stamps.contains_key(*path)
-                && !returned.contains_key(*path)
-                && generated.iter().any(|root| path.starts_with(root));
-            path.symlink_metadata().is_ok() && !is_as_sent(path, snapshot) && !is_expected
-        };
-        let overwritten: Vec<_> = files.iter().filter(is_overwritten).collect();
-        let Some(first) = overwritten.first() else { return };
-        let name = first.strip_prefix(&layout.base).unwrap_or(first).display();
-        let others = match overwritten.len() - 1 {
-            0 => String::new(),
-            more => format!(" and {}", count(more, "other file")),
-        };
-        let message = format!("Its pod replaces a version of {name}{others} that it has not seen");
-        link.log(Level::Warn, message);
+        returned.extend(files.into_iter().map(|path| (path, maker.clone())));
+        if undelivered.conflicts.is_empty() {
+            return Ok(());
+        }
+        let outputs = layout.outputs()?;
+        let (generated, others): (Vec<_>, Vec<_>) = (undelivered.conflicts.into_iter())
+            .partition(|it| it.name.ancestors().any(|above| outputs.contains(above)));
+        if let Some(warning) = Conflict::describe(&others) {
+            link.log(Level::Warn, warning);
+        }
+        Conflict::refuse(&generated)
     }
 }
 

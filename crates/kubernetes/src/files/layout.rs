@@ -1,14 +1,16 @@
 //! Which of this machine's folders a pod sees, at which paths, and which parts it may change.
 
-use std::path::{Path, PathBuf};
+use std::collections::HashSet;
+use std::io;
+use std::path::{Component, Path, PathBuf};
 
-use playbook_agent::backends::ssh::listing::FileSelection;
+use playbook_agent::backends::ssh::listing::{FileSelection, stamps_of_matches};
 use playbook_agent::backends::ssh::{glob_root, relative_glob};
 use playbook_agent::container::usual_home;
 use playbook_format::paths::{locate, resolve};
 use playbook_format::pattern::Search;
 use playbook_protocol::{
-    Action, Container, Failure, Fault, Job, Kubernetes, Mount, MountKind, MountReview,
+    Action, Container, Failure, Fault, Job, Kubernetes, Mount, MountKind, MountReview, Stamp,
 };
 use playbook_system::channel::JobLink;
 use playbook_system::file_tree::within;
@@ -34,6 +36,8 @@ pub struct Layout {
     pub generates: Vec<String>,
     /// The names that `generates` matches before the step runs.
     pub earlier_outputs: Vec<PathBuf>,
+    /// The stamps of those files, and of the ones behind links, which the pod does not get.
+    pub earlier_stamps: HashSet<Stamp>,
     pub selection: Selection,
     /// The files of secrets that the step must not replace.
     withheld: Vec<PathBuf>,
@@ -121,7 +125,20 @@ impl Layout {
         Self { base: path.into(), selection, file_place: Some(place.into()), ..Self::default() }
     }
 
+    /// The names that `generates` matches now.
+    pub fn outputs(&self) -> io::Result<HashSet<PathBuf>> {
+        let plain = |name: PathBuf| -> PathBuf {
+            name.components().filter(|part| *part != Component::CurDir).collect()
+        };
+        let mut names = HashSet::new();
+        for glob in &self.generates {
+            names.extend(Search::matches(&self.base, glob)?.into_iter().map(plain));
+        }
+        Ok(names)
+    }
+
     fn find_earlier_outputs(&mut self) -> Result<(), Failure> {
+        self.earlier_stamps = stamps_of_matches(&self.base, &self.generates);
         for glob in &self.generates {
             for name in Search::matches(&self.base, glob)? {
                 let path = within(&self.base, &name);
@@ -177,7 +194,7 @@ impl Layout {
     }
 
     /// The paths of this machine under which `generates` can match.
-    pub fn generated_roots(&self) -> impl Iterator<Item = PathBuf> {
+    fn generated_roots(&self) -> impl Iterator<Item = PathBuf> {
         self.generates.iter().map(|glob| glob_root(glob, &self.base))
     }
 

@@ -6,6 +6,7 @@ use std::collections::HashMap;
 use std::process::{Command, Stdio};
 use std::time::Instant;
 
+use playbook_agent::backends::slurm::{self, client, comment_of, job_id, parse_states, squeue};
 use playbook_protocol::{Failure, Fault};
 use playbook_system::run_context::RunContext;
 
@@ -28,19 +29,6 @@ const FORBIDDEN: [&str; 12] = [
     "wrap",
 ];
 const FORBIDDEN_SHORT: &str = "DQVWaehio";
-
-/// The states that a job never leaves.
-const FINAL_STATES: [&str; 9] = [
-    "BOOT_FAIL",
-    "CANCELLED",
-    "COMPLETED",
-    "DEADLINE",
-    "FAILED",
-    "NODE_FAIL",
-    "OUT_OF_MEMORY",
-    "PREEMPTED",
-    "TIMEOUT",
-];
 
 #[derive(Clone)]
 pub enum JobState {
@@ -104,7 +92,8 @@ pub fn submit(
             Failure::system(format!("Slurm does not take the driver's job: {why}"))
                 .hint("give its options, as in --driver-job='--time=2-0 --partition=long'")
         })?;
-    Ok(printed.lines().last().unwrap_or_default().into())
+    let job = printed.lines().rfind(|line| job_id(line).is_some()).map(String::from);
+    job.ok_or_else(|| Failure::system(format!("`sbatch` names no job: {}", printed.trim())))
 }
 
 impl Queue {
@@ -118,22 +107,15 @@ impl Queue {
         {
             return Ok(state.clone());
         }
-        let (mut command, id) = self.command("squeue", job);
-        let state = match output(command.args(["-h", "-t", "all", "-o", "%T|%r", "-j", id])) {
-            Ok(printed) => match printed.lines().find_map(|line| line.split_once('|')) {
-                Some(("PENDING", reason)) => {
-                    JobState::Active(format!("job {id} is queued ({reason})"))
-                }
-                // The text is shown only until the driver has begun its record.
-                Some(("RUNNING", _)) => JobState::Active(format!("job {id} is starting")),
-                Some((state, _)) if !FINAL_STATES.contains(&state) => {
-                    JobState::Active(format!("job {id} is {}", state.to_lowercase()))
-                }
-                _ => JobState::Gone,
-            },
+        let (id, cluster) = id_and_cluster(job);
+        let listed = self.list(cluster)?.remove(id).unwrap_or_default();
+        let state = match listed.name.as_str() {
             // Slurm forgets a job some minutes after its end.
-            Err(why) if why.contains("Invalid job id") => JobState::Gone,
-            Err(why) => return Err(Failure::system(format!("Slurm does not answer: {why}"))),
+            _ if listed.is_final() || listed.is_unlisted() => JobState::Gone,
+            "PENDING" => JobState::Active(format!("job {id} is queued ({})", listed.reason)),
+            // The text is shown only until the driver has begun its record.
+            "RUNNING" => JobState::Active(format!("job {id} is starting")),
+            name => JobState::Active(format!("job {id} is {}", name.to_lowercase())),
         };
         self.known.borrow_mut().insert(job.into(), (Instant::now(), state.clone()));
         Ok(state)
@@ -141,25 +123,36 @@ impl Queue {
 
     pub fn cancel(&self, job: &str) -> Result<(), Failure> {
         self.known.borrow_mut().remove(job);
-        let (mut command, id) = self.command("scancel", job);
+        let (id, cluster) = id_and_cluster(job);
+        let mut scancel = client("scancel", &self.run).into_std();
+        scancel.args(cluster.map(|name| format!("--clusters={name}"))).arg(id);
         let refused = |why| Failure::system(format!("cannot cancel job {id}: {why}"));
-        output(command.arg(id)).map(drop).map_err(refused)
+        output(&mut scancel).map(drop).map_err(refused)
     }
 
-    /// A command for the cluster of `job`, and the job's id there.
-    fn command<'a>(&self, program: &str, job: &'a str) -> (Command, &'a str) {
-        let mut command = self.run.command(program).into_std();
-        // The user's defaults would filter the jobs.
-        let variables = self.run.variables();
-        for name in
-            variables.names().filter(|it| it.starts_with("SQUEUE_") || it.starts_with("SCANCEL_"))
-        {
-            command.env_remove(name);
+    /// Cancels the jobs of steps that the run `id` has left. A driver that loses its node takes
+    /// along the processes that would have done that.
+    pub fn cancel_jobs_of(&self, run_id: &str) -> Result<(), Failure> {
+        let comment = comment_of(run_id);
+        let mut jobs = self.list(None)?;
+        jobs.retain(|_, job| job.comment == comment && !job.is_final());
+        if jobs.is_empty() {
+            return Ok(());
         }
-        let Some((id, cluster)) = job.split_once(';') else { return (command, job) };
-        command.arg(format!("--clusters={cluster}"));
-        (command, id)
+        let mut scancel = client("scancel", &self.run).into_std();
+        output(scancel.arg("--quiet").args(jobs.keys())).map(drop).map_err(Failure::system)
     }
+
+    fn list(&self, cluster: Option<&str>) -> Result<HashMap<String, slurm::JobState>, Failure> {
+        let printed = output(&mut squeue(cluster, &self.run).into_std())
+            .map_err(|why| Failure::system(format!("Slurm does not answer: {why}")))?;
+        Ok(parse_states(&printed))
+    }
+}
+
+/// Splits a job as `sbatch --parsable` names it.
+fn id_and_cluster(job: &str) -> (&str, Option<&str>) {
+    job.split_once(';').map_or((job, None), |(id, cluster)| (id, Some(cluster)))
 }
 
 /// Returns what `command` prints, or else why it has failed.

@@ -4,6 +4,7 @@
 
 pub mod job;
 mod run_folder;
+mod saved_outputs;
 mod slot;
 mod start;
 
@@ -20,6 +21,7 @@ use serde::Serialize;
 use self::job::Queue;
 use self::run_folder::Preparing;
 pub use self::run_folder::RunFolder;
+use self::saved_outputs::SavedOutputs;
 use super::outputs::is_folder;
 use super::wire::{Output, Report, Request};
 
@@ -65,10 +67,10 @@ impl Keeper {
     fn answer(&mut self, request: Request) -> Result<(), Failure> {
         match request {
             Request::Claim(claim) => {
-                let (preparing, is_diverted) = slot::claim(&self.top, &claim, &self.queue)?;
+                let (preparing, claimed) = slot::claim(&self.top, &claim, &self.queue)?;
                 self.claimed = Some(preparing);
                 slot::remove_idle(&self.top, None, &self.queue);
-                reply(is_diverted)
+                reply(claimed)
             }
             Request::Mirror(work) => reply(self.mirror(work)?),
             Request::Download(name, bytes) => {
@@ -94,18 +96,14 @@ impl Keeper {
             }
             Request::Stop { id } => reply(self.folder_of(&id)?.stop(&self.queue)?),
             Request::Fetch { id } => {
-                let outputs = self.folder_of(&id)?.outputs()?;
+                let folder = self.folder_of(&id)?;
+                let outputs = folder.outputs()?;
                 reply(&outputs)?;
-                outputs.files.iter().try_for_each(send_file)?;
+                let saved = SavedOutputs::of(&folder.about.slot());
+                outputs.files.iter().try_for_each(|output| send_file(output, &saved))?;
                 reply(Piece::End)
             }
-            Request::Fetched { id, adopted } => {
-                let folder = self.folder_of(&id)?;
-                if !adopted.is_empty() {
-                    Mirrors::default().apply_all(&folder.about.slot().root, adopted)?;
-                }
-                reply(folder.mark_fetched()?)
-            }
+            Request::Fetched { id, adopted } => reply(self.folder_of(&id)?.mark_fetched(adopted)?),
             Request::Clean { workspace } => {
                 reply(slot::remove_idle(&self.top, Some(&workspace), &self.queue))
             }
@@ -136,19 +134,16 @@ fn unclaimed() -> Failure {
     playbook_agent::backends::own_bug()
 }
 
-fn send_file(output: &Output) -> Result<(), Failure> {
+fn send_file(output: &Output, saved: &SavedOutputs) -> Result<(), Failure> {
     let Some(found) = LocalEntry::at(&output.source, &output.path)? else { return Ok(()) };
     for piece in found.open()?.pieces(PIECE_BYTES) {
         reply(piece?)?;
     }
-    if is_folder(output) || is_unchanged(output) {
+    let is_unchanged = || mirror::stat_at(&output.source) == Some(output.stat);
+    if is_folder(output) || saved.holds(output) || is_unchanged() {
         return Ok(());
     }
     Err(changing(&output.path))
-}
-
-fn is_unchanged(output: &Output) -> bool {
-    mirror::stat_at(&output.source) == Some(output.stat)
 }
 
 fn changing(path: &Path) -> Failure {

@@ -7,12 +7,14 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, SystemTime};
 
+use playbook_agent::actions::mirror::{self, Mirrors};
 use playbook_driver::history::{History, Record, RemoteState, RunStatus};
-use playbook_protocol::{Failure, Timestamp, frame};
+use playbook_protocol::{Failure, Timestamp, Update, frame};
 use playbook_system::run_context::RunContext;
 use serde::{Deserialize, Serialize};
 
 use super::job::{JobState, Queue};
+use super::saved_outputs::SavedOutputs;
 use super::slot::Slot;
 use crate::cli::moved::outputs::is_folder;
 use crate::cli::moved::wire::{Output, Outputs};
@@ -155,6 +157,10 @@ impl RunFolder {
                 return Ok(RemoteState { status, end: None, reason });
             }
         };
+        if status == RunStatus::Killed && job.is_some() {
+            // If this fails, each job still ends as soon as it starts and finds no driver.
+            let _ = queue.cancel_jobs_of(&self.about.id);
+        }
         let is_cut_short = matches!(status, RunStatus::Stopped | RunStatus::Killed);
         Ok(RemoteState { status, end, reason: is_cut_short.then(|| self.slurm_notice()).flatten() })
     }
@@ -186,36 +192,66 @@ impl RunFolder {
         self.path.join("fetched").exists()
     }
 
-    pub fn mark_fetched(&self) -> io::Result<()> {
-        fs_err::write(self.path.join("fetched"), "")
+    /// Records that the run's outputs have arrived, as `adopted` lists them.
+    pub fn mark_fetched(&self, mut adopted: Vec<Update>) -> io::Result<()> {
+        let slot = self.about.slot();
+        let saved = SavedOutputs::of(&slot);
+        let mut versions: Vec<_> =
+            self.handed_over()?.into_iter().flatten().map(|it| (it.path, it.stat)).collect();
+        let sent = mirror::recorded(&slot.root);
+        adopted.retain(|update| {
+            let Update::Adopt { path, copy, .. } = update else { return false };
+            versions.push((path.into(), *copy));
+            // A later run's version may have come back already, and then stays the current one.
+            let current = mirror::stat_at(&slot.copy_of(path.as_ref()));
+            sent.get(path).is_none_or(|(_, stat)| Some(*stat) != current)
+        });
+        if !adopted.is_empty() {
+            Mirrors::default().apply_all(&slot.root, adopted)?;
+        }
+        fs_err::write(self.path.join("fetched"), "")?;
+        for (path, stat) in versions {
+            saved.remove(&path, stat);
+        }
+        Ok(())
     }
 
-    /// Lists the run's outputs for good, before another run takes over its slot.
-    pub fn hand_over(&self) -> io::Result<()> {
-        let files = if self.is_fetched() { Vec::new() } else { self.about.slot().outputs()? };
-        self.replace("outputs", &frame::to_bytes(&files)?)
+    /// Saves the outputs that nobody has brought back, before another run takes over the slot.
+    /// Returns how many bytes were copied.
+    pub fn hand_over(&self, run: &RunContext) -> io::Result<u64> {
+        if self.handed_over()?.is_some() {
+            return Ok(0);
+        }
+        let slot = self.about.slot();
+        // A run that never began has no outputs of its own.
+        let has_outputs = !self.is_fetched() && self.record(run).is_some();
+        let mut files = if has_outputs { slot.outputs()? } else { Vec::new() };
+        let bytes = SavedOutputs::of(&slot).save(&mut files)?;
+        self.replace("outputs", &frame::to_bytes(&files)?)?;
+        Ok(bytes)
+    }
+
+    fn handed_over(&self) -> io::Result<Option<Vec<Output>>> {
+        fs::read(self.path.join("outputs")).ok().map(|list| frame::from_bytes(&list)).transpose()
     }
 
     pub fn outputs(&self) -> io::Result<Outputs> {
         let slot = self.about.slot();
         let folder = slot.copy_of(&self.about.folder);
         let mut outputs = Outputs { folder, since: self.about.since, ..Outputs::default() };
-        if let Ok(listed) = fs::read(self.path.join("outputs")) {
-            let listed: Vec<Output> = frame::from_bytes(&listed)?;
-            let (intact, replaced): (Vec<_>, Vec<_>) =
-                listed.into_iter().partition(super::is_unchanged);
-            // What a later `attach` has brought back must not replace the user's edits of it.
-            let sent = playbook_agent::actions::mirror::recorded(&slot.root);
-            let is_back = |it: &Output| {
-                sent.get(it.path.as_os_str()).is_some_and(|(_, stat)| *stat == it.stat)
-            };
-            outputs.files = intact.into_iter().filter(|output| !is_back(output)).collect();
-            let replaced = replaced.into_iter().filter(|output| !is_folder(output));
-            outputs.replaced = replaced.map(|output| output.path).collect();
+        if let Some(listed) = self.handed_over()? {
+            // What is no longer saved has come back with another run, and may have been edited since.
+            outputs.files = listed;
+            outputs.files.retain(|output| output.source.symlink_metadata().is_ok());
         } else {
             outputs.files = slot.outputs()?;
             outputs.others = slot.other_files(&self.about.folder, &outputs.files);
         }
         Ok(outputs)
+    }
+
+    /// Whether `attach` would bring back a file. In doubt, it would.
+    pub fn has_unfetched_files(&self) -> bool {
+        !self.is_fetched() && !self.outputs().is_ok_and(|all| all.files.iter().all(is_folder))
     }
 }

@@ -12,8 +12,7 @@ use playbook_protocol::{Failure, Fault, MirrorAnswer, Stamp};
 
 use super::job::Queue;
 use super::run_folder::{About, Preparing, RunFolder};
-use crate::cli::moved::outputs::is_folder;
-use crate::cli::moved::wire::{Claim, Cleaned, Output};
+use crate::cli::moved::wire::{Claim, Claimed, Cleaned, Output};
 
 const COPIES: &str = "copies";
 
@@ -133,8 +132,8 @@ impl Tenancy {
     }
 }
 
-/// Reserves a slot, and tells whether that is another than the playbook's usual one.
-pub fn claim(top: &Path, claim: &Claim, queue: &Queue) -> Result<(Preparing, bool), Failure> {
+/// Reserves a slot.
+pub fn claim(top: &Path, claim: &Claim, queue: &Queue) -> Result<(Preparing, Claimed), Failure> {
     let Claim { id, workspace, folder, playbook, time, continues } = claim;
     let about = About {
         id: id.clone(),
@@ -174,18 +173,26 @@ pub fn claim(top: &Path, claim: &Claim, queue: &Queue) -> Result<(Preparing, boo
         own.folder.about.root.clone_from(&chosen.slot.root);
         own.folder.about.since = unfetched.map_or(*time, |run| run.about.since);
         own.folder.save()?;
+        let saved_bytes = chosen.last.as_ref().map_or(Ok(0), |run| hand_over(run, queue))?;
         if chosen.take(id)? {
-            chosen.last.as_ref().map(RunFolder::hand_over).transpose()?;
             if unfetched.is_none() {
                 fs_err::write(chosen.slot.outputs_file(), "")?;
             }
-            return Ok((own, is_diverted));
+            return Ok((own, Claimed { is_diverted, saved_bytes }));
         }
     }
 }
 
+fn hand_over(run: &RunFolder, queue: &Queue) -> Result<u64, Failure> {
+    run.hand_over(&queue.run).map_err(|error| {
+        let id = &run.about.id;
+        Failure::system(format!("the outputs of the run {id} cannot be saved: {error}"))
+            .hint(format!("bring them back first, with `playbook attach {id}`"))
+    })
+}
+
 /// Removes the slots of `workspace`, or without one the slots that have long been unused. A slot
-/// stays while its run goes on, or has outputs that were never brought back.
+/// stays while its run goes on, or while it has outputs that were never brought back.
 pub fn remove_idle(top: &Path, workspace: Option<&str>, queue: &Queue) -> Cleaned {
     let mut cleaned = Cleaned::default();
     for tenancy in Tenancy::all(top, workspace.unwrap_or_default()) {
@@ -193,11 +200,14 @@ pub fn remove_idle(top: &Path, workspace: Option<&str>, queue: &Queue) -> Cleane
         if workspace.is_none() && age < MAX_UNUSED {
             continue;
         }
-        let has_outputs = |run: &RunFolder| {
-            !run.is_fetched() && !tenancy.slot.outputs().is_ok_and(|all| all.iter().all(is_folder))
-        };
-        if !tenancy.is_free(queue) || tenancy.last.as_ref().is_some_and(has_outputs) {
+        if !tenancy.is_free(queue) {
             cleaned.needed_by.extend(tenancy.last.map(|run| run.about.id));
+            continue;
+        }
+        let unfetched = runs_of(top, &tenancy.slot.root).filter(RunFolder::has_unfetched_files);
+        let unfetched: Vec<_> = unfetched.map(|run| run.about.id).collect();
+        if !unfetched.is_empty() {
+            cleaned.needed_by.extend(unfetched);
         } else if remove(top, &tenancy).is_ok() {
             cleaned.removed += 1;
         }
@@ -210,14 +220,19 @@ fn remove(top: &Path, tenancy: &Tenancy) -> io::Result<()> {
     let trash = tempfile::Builder::new().prefix("removed-").tempdir_in(top)?;
     let root = trash.path().join("copy");
     fs::rename(&tenancy.slot.root, &root)?;
-    for claim in fs::read_dir(root.join(CLAIMS))?.flatten() {
-        let path = RunFolder::path_of(top, &fs::read_link(claim.path())?.to_string_lossy());
-        // The user's machine may still ask for the record of a run that it has never attached to.
-        if RunFolder::open(&path).is_ok_and(|run| run.is_fetched()) {
-            fs::remove_dir_all(path)?;
-        }
+    // The user's machine may still ask for the record of a run that it has never attached to.
+    for run in runs_of(top, &root).filter(RunFolder::is_fetched) {
+        fs::remove_dir_all(run.path)?;
     }
     trash.close()
+}
+
+/// The runs that have had the slot at `root`.
+fn runs_of(top: &Path, root: &Path) -> impl Iterator<Item = RunFolder> {
+    fs::read_dir(root.join(CLAIMS)).into_iter().flatten().flatten().filter_map(move |claim| {
+        let id = fs::read_link(claim.path()).ok()?;
+        RunFolder::open(&RunFolder::path_of(top, id.to_str()?)).ok()
+    })
 }
 
 fn without_dots(path: &Path) -> PathBuf {

@@ -17,7 +17,7 @@ use tokio::sync::{Mutex, Semaphore};
 use self::calls::Calls;
 use self::queued_job::QueuedJob;
 use self::session::SessionEnd;
-use super::node::{NodeImages, SharedBinary};
+use super::node::{NodeImages, SharedBinary, enter_queue, leave_queue};
 use super::relay::{JobFolder, Listener, Start};
 use super::{Backend, own_bug};
 
@@ -86,13 +86,15 @@ impl LauncherBackend {
         folder.write_script(&self.binary.command(&flags, link).await?)?;
 
         let calls = Calls::new(plugin, folder.path().into(), &self.turns, link);
+        enter_queue(&job, link);
         let mut queued = QueuedJob::submit(launch, folder, calls, link).await?;
         let arrival = async {
-            tokio::select! {
+            let stream = tokio::select! {
                 biased;
-                stream = connection => stream.map_err(|_| own_bug()),
-                failure = queued.watch() => Err(failure),
-            }
+                stream = connection => stream.map_err(|_| own_bug())?,
+                failure = queued.watch() => return Err(failure),
+            };
+            leave_queue(&job, link).await.map(|()| stream)
         };
         let outcome = match link.unless_signalled(arrival).await {
             Ok(stream) => {

@@ -2,6 +2,8 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use playbook_protocol::{Failure, Level, Slurm};
 use playbook_system::channel::JobLink;
@@ -27,9 +29,18 @@ pub struct Cluster {
     pub callbacks: Callbacks,
     /// Slurm gives overlapping job steps the same GPUs, so this lock lets only one run at a time.
     pub overlapping: Arc<Mutex<()>>,
-    /// Each job that goes through `srun` holds a clone, so that the clones count those jobs.
-    pub sruns: Arc<()>,
+    /// How many jobs wait or run under an `srun` of their own.
+    sruns: AtomicUsize,
     arrays: Arrays,
+}
+
+/// Counts a job among those under `srun`, until this value is dropped.
+pub struct CountedSrun(Arc<Cluster>);
+
+impl Drop for CountedSrun {
+    fn drop(&mut self) {
+        self.0.sruns.fetch_sub(1, Relaxed);
+    }
 }
 
 impl Cluster {
@@ -49,6 +60,11 @@ impl Cluster {
         Box::pin(srun_job::allocate(self, slurm, folder, link)).await
     }
 
+    pub fn count_srun(self: &Arc<Self>) -> CountedSrun {
+        self.sruns.fetch_add(1, Relaxed);
+        CountedSrun(Arc::clone(self))
+    }
+
     /// Call this once no allocation is left.
     pub async fn close(&self) {
         self.arrays.close().await;
@@ -57,7 +73,7 @@ impl Cluster {
 
     fn wants_array(&self, slurm: &Slurm, link: &JobLink) -> bool {
         let is_large =
-            slurm.tasks_at_once >= LARGE_SWEEP || Arc::strong_count(&self.sruns) > LARGE_SWEEP;
+            slurm.tasks_at_once >= LARGE_SWEEP || self.sruns.load(Relaxed) >= LARGE_SWEEP;
         if !slurm.array.unwrap_or(is_large) || srun::allocation(slurm, link.run()).is_some() {
             return false;
         }

@@ -11,6 +11,7 @@ mod causes;
 mod clock;
 mod cluster;
 mod pack;
+mod partition;
 mod queue;
 mod ranks;
 mod srun;
@@ -24,9 +25,11 @@ use futures_util::future::BoxFuture;
 use playbook_protocol::{Action, Hop, HopKind, Job, JobEvent, Outcome, Slurm};
 use playbook_system::channel::JobLink;
 
+pub use self::array::job_id;
 use self::cluster::Cluster;
 use self::pack::Packs;
-use super::node::NodeImages;
+pub use self::queue::{JobState, client, comment_of, parse_states, squeue};
+use super::node::{NodeImages, enter_queue, leave_queue};
 use crate::backends::{Backend, own_bug};
 
 /// Runs each job in a Slurm job.
@@ -81,12 +84,16 @@ impl SlurmBackend {
             slurm.nodes = None;
             slurm.tasks_per_node = None;
         }
+        enter_queue(&job, link);
         // A background step would keep the tasks that wait for it out of its pack.
         if slurm.pack.is_some() && job.process.background.is_none() {
             return self.packs.run(&self.cluster, slurm, folder, job, link).await;
         }
         let allocation = self.cluster.allocate(&slurm, &folder, link).await?;
-        let outcome = allocation.run(job, link).await;
+        let outcome = match leave_queue(&job, link).await {
+            Ok(()) => allocation.run(job, link).await,
+            Err(stopped) => Some(Err(stopped)),
+        };
         link.emit(JobEvent::Ended);
         allocation.close(outcome, link).await
     }

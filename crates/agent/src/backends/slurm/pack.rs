@@ -18,6 +18,7 @@ use tokio::time::Instant;
 
 use super::allocation::Allocation;
 use super::cluster::Cluster;
+use crate::backends::node::leave_queue;
 use crate::backends::own_bug;
 
 /// The packs of a run. Tasks share one if their folders and all their settings are equal.
@@ -206,8 +207,13 @@ impl Pack {
                 self.change(|state| state.waiting.push_front(task));
                 break;
             }
-            is_fresh = false;
             let Task { job, link: of_task, done, .. } = task;
+            if let Err(stopped) = leave_queue(&job, &of_task).await {
+                self.change(|state| state.busy -= 1);
+                let _ = done.send(Err(stopped));
+                continue;
+            }
+            is_fresh = false;
             let began = Instant::now();
             let outcome = allocation.run(job, &of_task).await;
             of_task.emit(JobEvent::Ended);
@@ -224,6 +230,8 @@ impl Pack {
                 state.longest = state.longest.max(began.elapsed());
             });
             let _ = done.send(outcome);
+            // The driver must hear of a failure before the next task asks whether it may start.
+            tokio::task::yield_now().await;
         }
         let _ = Box::pin(allocation.close(Some(Ok(Value::Null)), link)).await;
     }

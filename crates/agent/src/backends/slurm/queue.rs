@@ -4,12 +4,14 @@ use std::collections::HashMap;
 use std::process::Stdio;
 use std::time::Duration;
 
-use playbook_protocol::{JobEvent, Slurm};
+use playbook_protocol::{Failure, JobEvent, Slurm};
 use playbook_system::channel::JobLink;
 use playbook_system::run_context::RunContext;
 use tokio::process::Command;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
+
+use super::partition;
 
 /// The delay before the first `squeue`. Most Slurm jobs start sooner, and are never polled.
 pub const FIRST_POLL: Duration = Duration::from_secs(2);
@@ -52,6 +54,9 @@ pub struct JobState {
     /// Slurm's name for the state, such as `PENDING`.
     pub name: String,
     pub reason: String,
+    /// The job's partitions, with commas between them.
+    pub partition: String,
+    pub comment: String,
     pub time_limit: Option<Duration>,
     /// When the job reaches its time limit, if it is running and has one.
     pub ends_at: Option<Instant>,
@@ -84,14 +89,20 @@ impl Queue {
             let earliest = snapshot.asked_at.map_or(since, |asked| since.max(asked + MIN_INTERVAL));
             tokio::time::sleep_until(earliest).await;
             snapshot.asked_at = Some(Instant::now());
-            snapshot.states = squeue_states(clusters, run).await;
+            snapshot.states = ask(&mut squeue(clusters, run)).await.as_deref().map(parse_states);
             snapshot.taken_at = snapshot.asked_at;
         }
         Some(snapshot.states.as_ref()?.get(id).cloned().unwrap_or_default())
     }
 
-    /// Reports why the Slurm job `id` waits. Resolves only once the job has left the queue.
-    pub async fn report_waiting(&self, slurm: &Slurm, id: &str, link: &JobLink) -> JobState {
+    /// Reports why the Slurm job `id` waits. Resolves once the job has left the queue, and fails if
+    /// the job would wait for ever.
+    pub async fn report_waiting(
+        &self,
+        slurm: &Slurm,
+        id: &str,
+        link: &JobLink,
+    ) -> Result<JobState, Failure> {
         link.emit(JobEvent::Situation(format!("Job {id} is queued")));
         let mut last_reason = String::new();
         let mut pause = FIRST_POLL;
@@ -102,10 +113,11 @@ impl Queue {
             pause = MAX_INTERVAL.min(pause * 4);
             let Some(state) = self.state(slurm, id, since, link.run()).await else { continue };
             if state.is_final() || state.is_unlisted() {
-                return state;
+                return Ok(state);
             }
             if state.name == "PENDING" && state.reason != "None" && state.reason != last_reason {
                 link.emit(JobEvent::Situation(format!("Job {id} waits: {}", state.reason)));
+                partition::check(slurm, id, &state, link.run()).await?;
                 last_reason = state.reason;
             }
         }
@@ -147,24 +159,36 @@ pub async fn ask(command: &mut Command) -> Option<String> {
     output.status.success().then(|| String::from_utf8_lossy(&output.stdout).into_owned())
 }
 
-async fn squeue_states(
-    clusters: Option<&str>,
-    run: &RunContext,
-) -> Option<HashMap<String, JobState>> {
+/// The comment by which the jobs of the run `id` can be found.
+pub fn comment_of(run_id: &str) -> String {
+    format!("playbook:{run_id}")
+}
+
+/// The command that lists the user's jobs for `parse_states`.
+pub fn squeue(clusters: Option<&str>, run: &RunContext) -> Command {
     let mut squeue = client("squeue", run);
-    squeue.args(["--noheader", "--all", "--array", "--states=all", "--format=%A|%i|%T|%l|%L|%r"]);
+    squeue.args(["--noheader", "--all", "--array", "--states=all"]);
+    squeue.arg("--format=%A|%i|%T|%l|%L|%P|%r|%k");
     squeue.arg(format!("--user={}", nix::unistd::getuid()));
     squeue.args(clusters.map(|names| format!("--clusters={names}")));
-    let text = ask(&mut squeue).await?;
+    squeue
+}
+
+/// Reads what `squeue` has printed, and returns the states by the ids of their jobs.
+pub fn parse_states(text: &str) -> HashMap<String, JobState> {
     let now = Instant::now();
     let mut states = HashMap::new();
     for line in text.lines() {
-        let fields: Vec<_> = line.splitn(6, '|').collect();
-        let [number, id, name, limit, left, reason] = fields[..] else { continue };
+        let fields: Vec<_> = line.splitn(8, '|').collect();
+        let [number, id, name, limit, left, partition, reason, comment] = fields[..] else {
+            continue;
+        };
         let left = Slurm::parse_time(left).filter(|_| name == "RUNNING");
         let state = JobState {
             name: name.into(),
             reason: reason.into(),
+            partition: partition.into(),
+            comment: comment.into(),
             time_limit: Slurm::parse_time(limit),
             ends_at: left.map(|left| now + left),
         };
@@ -174,5 +198,5 @@ async fn squeue_states(
         }
         states.insert(id.into(), state);
     }
-    Some(states)
+    states
 }

@@ -17,6 +17,7 @@ use tokio::process::Command;
 use tokio::sync::watch;
 
 use super::causes::accepted_job;
+use super::queue::comment_of;
 use crate::backends::node::{SHELL_ARGUMENTS, setup_script};
 use crate::backends::transport::{Streams, Transport};
 
@@ -199,7 +200,7 @@ pub fn layout_options(slurm: &Slurm) -> Vec<String> {
 
 fn command(slurm: &Slurm, launch: &str, run: &RunContext) -> Command {
     let mut command = with_clean_variables("srun", run);
-    command.args(resource_options(slurm));
+    command.args(resource_options(slurm)).arg(format!("--comment={}", comment_of(run.id())));
     command
         .args(allocation(slurm, run).map(|id| step_options(&id, slurm, run)).unwrap_or_default());
     command.args(&slurm.options).args(layout_options(slurm));

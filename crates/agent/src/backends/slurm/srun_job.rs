@@ -1,6 +1,5 @@
 //! A Slurm job that has an `srun` of its own, from its submission to the cause of its end.
 
-use std::convert::Infallible;
 use std::future::pending;
 use std::path::Path;
 use std::sync::Arc;
@@ -15,7 +14,7 @@ use tokio::time::Instant;
 use super::allocation::{Allocation, Holder, ended_early};
 use super::callback::ExpectedRanks;
 use super::causes::{self, EndCause};
-use super::cluster::Cluster;
+use super::cluster::{Cluster, CountedSrun};
 use super::queue::FIRST_POLL;
 use super::ranks::Rank;
 use super::srun::{self, Placement, Srun, SrunExit};
@@ -26,7 +25,7 @@ use crate::backends::transport::Streams;
 
 pub struct SrunJob {
     srun: Srun,
-    _counted: Arc<()>,
+    _counted: CountedSrun,
     _overlap: Option<OwnedMutexGuard<()>>,
 }
 
@@ -53,7 +52,7 @@ pub async fn allocate(
     folder: &Path,
     link: &JobLink,
 ) -> Result<Allocation, Failure> {
-    let counted = Arc::clone(&cluster.sruns);
+    let counted = cluster.count_srun();
     let shares_gpus = slurm.asks_for_gpus()
         && srun::is_in_a_step(link.run())
         && srun::allocation(slurm, link.run()).is_some();
@@ -144,9 +143,9 @@ async fn attempt(
     let started = tokio::select! {
         biased;
         started = link.unless_signalled(agents.map(Ok)) => started,
-        never = waiting => match never {},
+        failure = waiting => Err(failure),
     };
-    Ok((srun, started.unwrap_or_else(|stopped| Err(NoAgents::Failed(stopped)))))
+    Ok((srun, started.unwrap_or_else(|failure| Err(NoAgents::Failed(failure)))))
 }
 
 async fn lone_agent(streams: Streams, link: &JobLink) -> Result<Vec<Rank>, NoAgents> {
@@ -161,14 +160,14 @@ async fn lone_agent(streams: Streams, link: &JobLink) -> Result<Vec<Rank>, NoAge
     }
 }
 
-/// Reports why the Slurm job waits, until it has a node. Never returns.
+/// Reports why the Slurm job waits, until it has a node. Returns only if the job can never start.
 async fn report_waiting(
     cluster: &Cluster,
     slurm: &Slurm,
     mut placement: watch::Receiver<Placement>,
     ticket: &mut Ticket<'_>,
     link: &JobLink,
-) -> Infallible {
+) -> Failure {
     if let Some(id) = srun::allocation(slurm, link.run()) {
         tokio::time::sleep(FIRST_POLL).await;
         if placement.borrow().node.is_none() {
@@ -184,7 +183,7 @@ async fn report_waiting(
         let placed = placement.wait_for(|latest| latest.node.is_some()).map(drop);
         tokio::select! {
             biased;
-            _ = cluster.queue.report_waiting(slurm, &id, link) => {}
+            Err(failure) = cluster.queue.report_waiting(slurm, &id, link) => return failure,
             () = placed => {}
         }
     }

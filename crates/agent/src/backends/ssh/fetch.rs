@@ -1,32 +1,24 @@
 //! Downloads the files that a remote step `generates`.
 
-use std::collections::HashMap;
-use std::collections::hash_map::Entry;
-use std::path::{Component, Path, PathBuf};
+use std::collections::{HashMap, HashSet};
+use std::path::{Path, PathBuf};
 
-use playbook_format::paths::resolve;
-use playbook_protocol::{EntryKind, Failure, JobEvent, JobId, Level, MirrorWork, Piece, Update};
+use playbook_protocol::{
+    Collected, Failure, JobEvent, JobId, Level, MirrorWork, Piece, Stamp, Update,
+};
 use playbook_system::channel::{JobLink, queue};
-use playbook_system::file_tree::TreeReceiver;
 
+use super::SshSession;
+use super::download::{Conflict, Download};
 use super::listing::stamp;
-use super::{SshSession, review_copies};
-
-/// Writes received files into the working directory, following the user's symlinks to folders.
-pub struct Download<'a> {
-    base: &'a Path,
-    link: &'a JobLink,
-    /// A receiver for the working directory, and one for the target of each such symlink.
-    receivers: HashMap<PathBuf, TreeReceiver>,
-    /// The key in `receivers` for the file that is arriving.
-    current: PathBuf,
-}
 
 impl SshSession {
+    /// `earlier` holds the stamps of the files that `globs` matched here before the step.
     pub(super) async fn fetch(
         &self,
         globs: Vec<String>,
         base: &Path,
+        earlier: &HashSet<Stamp>,
         link: &JobLink,
     ) -> Result<(), Failure> {
         // The lock keeps a downloaded file from being taken for a local change, and uploaded over a
@@ -47,64 +39,34 @@ impl SshSession {
         };
         let collect = self.mirror(MirrorWork::Collect { base: base.into(), globs }, &own_link);
         let ((), answer) = tokio::try_join!(receive, collect)?;
-        for name in download.deliver()? {
+        let sent: HashMap<_, _> = answer
+            .collected
+            .iter()
+            .filter_map(|it| Some((Path::new(&it.name), it.sent?)))
+            .collect();
+        let undelivered = download.deliver(|entry, present| match sent.get(&*entry.name) {
+            Some(sent) => *sent == stamp(&base.join(&entry.name), present),
+            // As on the host, a step replaces its earlier output, even one that was not uploaded.
+            None => earlier.contains(&stamp(&entry.path, present)),
+        })?;
+        for name in &undelivered.links {
             let name = name.display();
             link.log(
                 Level::Warn,
                 format!("The link {name} stays on {}, since it leads outside", self.host),
             );
         }
-        let adopted = answer.collected.into_iter().filter_map(|(name, copy)| {
-            let path = base.join(name);
-            let stamp = stamp(&path, &path.symlink_metadata().ok()?);
-            Some(Update::Adopt { path: path.into(), stamp, copy })
-        });
-        self.mirror(MirrorWork::Apply(adopted.collect()), &own_link).await.map(drop)
-    }
-}
-
-impl<'a> Download<'a> {
-    pub fn new(base: &'a Path, link: &'a JobLink) -> Self {
-        Self { base, link, receivers: HashMap::new(), current: base.into() }
-    }
-
-    /// Moves the files to their places. Returns the names of the links that are left out, since
-    /// they lead outside.
-    pub fn deliver(self) -> Result<Vec<PathBuf>, Failure> {
-        let mut left_out = Vec::new();
-        for mut receiver in self.receivers.into_values() {
-            let name = |path: PathBuf| path.strip_prefix(self.base).unwrap_or(&path).to_owned();
-            left_out.extend(receiver.deliver()?.into_iter().map(name));
-        }
-        Ok(left_out)
-    }
-
-    pub async fn take(&mut self, mut piece: Piece) -> Result<(), Failure> {
-        if let Piece::Entry(entry) = &mut piece {
-            let is_folder = entry.kind == EntryKind::Folder;
-            let name = PathBuf::from(&entry.path);
-            let is_folder_link = |above: &&Path| {
-                above.components().all(|part| matches!(part, Component::Normal(_)))
-                    && self.base.join(above).is_symlink()
-                    && self.base.join(above).is_dir()
-            };
-            let folder_link = name
-                .ancestors()
-                .skip((!is_folder).into())
-                .find(is_folder_link)
-                .unwrap_or("".as_ref());
-            self.current = resolve(&self.base.join(folder_link));
-            entry.path = name.strip_prefix(folder_link).unwrap_or(&name).into();
-        }
-        let receiver = match self.receivers.entry(self.current.clone()) {
-            Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(vacant) => {
-                if self.current != self.base {
-                    review_copies([(self.current.clone(), true)], self.link).await?;
-                }
-                vacant.insert(TreeReceiver::new(&self.current, self.link.run())?)
-            }
-        };
-        Ok(receiver.take(piece)?)
+        let kept: HashSet<PathBuf> =
+            undelivered.conflicts.iter().map(|it| base.join(&it.name)).collect();
+        let adopted =
+            answer.collected.into_iter().filter_map(|Collected { name, stat, .. }| {
+                let path = base.join(name);
+                let own = stamp(&path, &path.symlink_metadata().ok()?);
+                // Under a stamp that no file has, the next upload replaces the remote version.
+                let stamp = if kept.contains(&path) { Stamp::default() } else { own };
+                Some(Update::Adopt { path: path.into(), stamp, copy: stat })
+            });
+        self.mirror(MirrorWork::Apply(adopted.collect()), &own_link).await?;
+        Conflict::refuse(&undelivered.conflicts)
     }
 }

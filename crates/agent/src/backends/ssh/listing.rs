@@ -1,6 +1,6 @@
 //! Lists the local files that a remote step gets.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::ffi::OsStr;
 use std::fs::Metadata;
 use std::io;
@@ -14,7 +14,7 @@ use ignore::WalkBuilder;
 use playbook_format::paths::resolve;
 use playbook_format::pattern::Search;
 use playbook_protocol::{Digest, Stamp, frame};
-use playbook_system::file_tree::{is_movable, is_staging};
+use playbook_system::file_tree::{Walk, is_movable, is_staging};
 use playbook_system::run_context::RunContext;
 
 /// The selected files, by path. Sockets and devices are left out.
@@ -105,6 +105,23 @@ impl Listing {
                 .for_each(|name| self.add(root.join(OsStr::from_bytes(name))));
         }
     }
+}
+
+/// The stamps of all that `globs` match in `base`, and of all that is inside matching folders. Each
+/// is for a path with the links in its folders followed. What cannot be read is left out.
+pub fn stamps_of_matches(base: &Path, globs: &[String]) -> HashSet<Stamp> {
+    let names = globs.iter().flat_map(|glob| Search::matches(base, glob).unwrap_or_default());
+    let mut roots = Vec::new();
+    for path in names.map(|name| base.join(name)) {
+        if let Some((folder, last)) = path.parent().zip(path.file_name())
+            && path.is_symlink()
+        {
+            roots.push(resolve(folder).join(last));
+        }
+        roots.push(resolve(&path));
+    }
+    let entries = roots.into_iter().flat_map(|root| Walk::new(root, PathBuf::new())).flatten();
+    entries.map(|entry| stamp(&entry.path, &entry.metadata)).collect()
 }
 
 /// Identifies a version of a file. The stamp includes the ctime, which no program can set back.

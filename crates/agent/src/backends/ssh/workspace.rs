@@ -1,6 +1,6 @@
 //! Brings the remote copy of the workspace up to date.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::path::Path;
 
@@ -15,7 +15,7 @@ use playbook_system::file_tree::LocalEntry;
 use playbook_system::sync::blocking;
 
 use super::SshSession;
-use super::listing::{FileSelection, Listing, stamp};
+use super::listing::{FileSelection, Listing, stamp, stamps_of_matches};
 
 /// How many bytes are sent before waiting for an answer.
 const BATCH_BYTES: usize = 4 << 20;
@@ -32,8 +32,16 @@ pub trait RemoteCopy {
 pub struct Workspace {
     /// Whether the changes that an earlier run made to the copy have yet to be reset.
     repairs: bool,
-    /// For each selection, the count of finished writers when its files were last listed.
-    listed: HashMap<FileSelection, usize>,
+    listed: HashMap<FileSelection, Listed>,
+}
+
+/// How things stood when the files of a selection were last listed.
+#[derive(PartialEq)]
+struct Listed {
+    finished_writers: usize,
+    /// The stamps of the `sources`, which the user may edit at any time. A task that ran with an
+    /// older version would be recorded as up to date with the new one.
+    sources: HashSet<Stamp>,
 }
 
 /// Updates that are collected to be sent in one query.
@@ -57,7 +65,13 @@ impl Workspace {
         finished_writers: Option<usize>,
         link: &JobLink,
     ) -> Result<(), Failure> {
-        if finished_writers.is_some() && self.listed.get(&selection) == finished_writers.as_ref() {
+        let mut now = finished_writers
+            .map(|finished_writers| Listed { finished_writers, sources: HashSet::new() });
+        if let Some(now) = now.as_mut().filter(|_| !selection.sources.is_empty()) {
+            let (base, globs) = (selection.roots[0].clone(), selection.sources.clone());
+            now.sources = blocking(move || Ok(stamps_of_matches(&base, &globs))).await?;
+        }
+        if now.is_some() && self.listed.get(&selection) == now.as_ref() {
             return Ok(());
         }
         let to_list = selection.clone();
@@ -113,7 +127,7 @@ impl Workspace {
             );
         }
         self.repairs = false;
-        self.listed.extend(finished_writers.map(|done| (selection, done)));
+        self.listed.extend(now.map(|now| (selection, now)));
         Ok(())
     }
 }

@@ -19,7 +19,7 @@ use tokio::sync::{Mutex, Notify};
 
 use self::line::Line;
 use self::sbatch::Sbatch;
-pub use self::sbatch::unfit_option;
+pub use self::sbatch::{job_id, unfit_option};
 pub use self::spool::Element;
 use self::spool::Spool;
 use super::allocation::{Allocation, Holder, ended_early};
@@ -81,7 +81,7 @@ impl Arrays {
                 tokio::time::sleep(link.run().heartbeat() * 12).await;
                 let now = tokio::time::Instant::now();
                 match cluster.queue.state(slurm, &id, now, link.run()).await {
-                    Some(state) if state.is_final() => return state,
+                    Some(state) if state.is_final() => return Ok(state),
                     _ => {}
                 }
             }
@@ -89,7 +89,7 @@ impl Arrays {
         let started = async {
             Ok(tokio::select! {
                 biased;
-                state = waiting => Err(state),
+                state = waiting => Err(state?),
                 ranks = expected.started(|| arrived.notify_one(), link) => Ok(ranks),
             })
         };

@@ -14,7 +14,7 @@ use playbook_system::process::descriptors::callers_limit;
 use super::spool::{ID_FILE, SpoolHandle};
 use crate::backends::node::SharedBinary;
 use crate::backends::relay::{JobFolder, Ticket};
-use crate::backends::slurm::queue::remove_options_of;
+use crate::backends::slurm::queue::{comment_of, remove_options_of};
 use crate::backends::slurm::srun;
 
 /// The long options that mean the same to `sbatch` as to `srun`.
@@ -143,6 +143,7 @@ impl Sbatch {
         stored.extend(format!("SLURM_JOB_NAME={}\0", self.job_name).bytes());
         files.write(VARIABLES_FILE, &stored)?;
         let folder = utf8(files.path())?;
+        command.arg(format!("--comment={}", comment_of(run.id())));
         command.args(&self.options).args([
             "--parsable".into(),
             // A requeued element would find its ticket used. `retry` decides on another attempt.
@@ -182,7 +183,7 @@ impl Sbatch {
 }
 
 /// Finds the line `ID[;CLUSTER]`. A site's wrapper around `sbatch` may print other lines too.
-fn job_id(printed: &str) -> Option<&str> {
+pub fn job_id(printed: &str) -> Option<&str> {
     let is_number = |id: &&str| !id.is_empty() && id.bytes().all(|byte| byte.is_ascii_digit());
     printed.lines().rev().filter_map(|line| line.split(';').next()).find(is_number)
 }
