@@ -25,6 +25,24 @@ fn rows(err: &str) -> Vec<String> {
 }
 
 #[test]
+fn a_large_stage_says_only_for_its_first_tasks_why_they_run_again() {
+    let project = Project::new(indoc! {"
+        steps:
+        - {run: touch made, generates: [made]}
+        - {matrix: {n: '${{ range(25) | list }}'}, run: 'true', sources: [made, in]}
+    "});
+    project.write("in", "1");
+    let plan = project.run("plan p.yml").code(0).out;
+    assert!(plan.contains("`made` of its `sources` matches nothing yet"), "{plan}");
+    project.ok();
+    for (contents, flag, lines) in [("22", "", 20), ("333", "-v", 25)] {
+        project.write("in", contents);
+        let log = project.run(&format!("p.yml {flag}")).code(0).err;
+        assert_eq!(log.matches("runs again").count(), lines);
+    }
+}
+
+#[test]
 fn the_summary_has_one_row_for_each_stage_and_names_failed_items() {
     let project = Project::new(PIPELINE);
     assert_eq!(

@@ -3,7 +3,7 @@
 mod output;
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::convert::Infallible;
 use std::future::pending;
 use std::sync::Arc;
@@ -63,6 +63,8 @@ pub struct RunDisplay<'a> {
     folds: Option<RefCell<Folds>>,
     ended: Cell<usize>,
     reused: Cell<usize>,
+    /// The images that the log has named, each with the number of its step.
+    entered: RefCell<HashSet<(usize, String)>>,
 }
 
 impl<'a> RunDisplay<'a> {
@@ -82,6 +84,7 @@ impl<'a> RunDisplay<'a> {
             folds: ci.map(|ci| Folds::new(ci, &console.printer).into()),
             ended: Cell::default(),
             reused: Cell::default(),
+            entered: RefCell::default(),
         }
     }
 
@@ -229,7 +232,9 @@ impl<'a> RunDisplay<'a> {
             let machine =
                 task.machine().map(|machine| format!(" (on {machine})")).unwrap_or_default();
             tracing::info!("Step {}: {}{}{machine}", task.step, task.label, task.suffix());
-            if let Some(image) = &task.image {
+            if let Some(image) = &task.image
+                && self.entered.borrow_mut().insert((task.step, image.clone()))
+            {
                 let engine = if task.is_under_apptainer { "Apptainer" } else { "Docker" };
                 tracing::info!("Entering {engine}: {image}");
             }

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use indoc::indoc;
 use serde_json::Value;
 
-use crate::support::apptainer::Apptainer;
+use crate::support::apptainer::{Apptainer, NOBODY};
 use crate::support::docker::SHELL;
 use crate::support::remote::RemoteMachine;
 use crate::support::{Project, installed};
@@ -35,6 +35,28 @@ fn keys_in(schema: &Value) -> Vec<&str> {
 
 fn key_of(setting: &str) -> &str {
     setting.split(':').next().unwrap()
+}
+
+#[test]
+fn an_address_that_only_apptainer_pulls_is_an_error_with_the_command_for_that() {
+    let project = Project::new("steps: [{run: x, docker: 'oras://registry.test/tool:1'}]");
+    project.fails(3).err_has(&["apptainer pull image.sif oras://registry.test/tool:1"]);
+}
+
+#[test]
+fn the_log_names_the_image_of_a_sweep_once() {
+    let apptainer = need!(Apptainer::get());
+    let project = apptainer.project("steps: [{run: 'true', docker: SANDBOX, matrix: {n: [1, 2]}}]");
+    assert_eq!(project.ok().err.matches("Entering Apptainer").count(), 1);
+}
+
+#[test]
+fn a_copy_of_the_workspace_never_lacks_a_file_that_cannot_be_read() {
+    let apptainer = need!(Apptainer::get());
+    let playbook = "steps: [{run: ls, docker: {image: SANDBOX, workspace: copy}}]";
+    let project = apptainer.project(playbook).file("closed", "").as_user(NOBODY);
+    project.shell("chmod 0 closed");
+    project.fails(1).out("").err_has(&["closed, which cannot be read", "`workspace.ignore`"]);
 }
 
 #[test]

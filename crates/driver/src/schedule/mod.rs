@@ -134,6 +134,8 @@ struct Scheduler<'a> {
     rebuilt_images: RefCell<HashSet<String>>,
     /// The warnings already logged for expressions and resources, which many tasks may share.
     warned: RefCell<HashSet<String>>,
+    /// How many tasks of each step have run again, by step number.
+    reruns: RefCell<HashMap<usize, usize>>,
     sweeps: RefCell<Sweeps>,
     outputs: RefCell<ClaimedOutputs>,
     /// The key of every step, collected when the first task with artifacts starts.
@@ -210,6 +212,7 @@ pub async fn run(
         rewritten_files: RefCell::default(),
         rebuilt_images: RefCell::default(),
         warned: RefCell::default(),
+        reruns: RefCell::default(),
         sweeps: RefCell::default(),
         outputs: RefCell::default(),
         step_keys: OnceCell::new(),

@@ -40,6 +40,8 @@ use crate::plan::{ResolvedTask, plain_paths};
 use crate::store::Success;
 
 const LOCK_POLL: Duration = Duration::from_millis(50);
+/// For how many tasks of one step the log says why they run again.
+const MAX_LOGGED_RERUNS: usize = 20;
 
 /// A task that is to run.
 pub struct PendingTask {
@@ -133,17 +135,21 @@ impl Scheduler<'_> {
                 Box::pin(self.restore(candidate, destination)).await.map_or(Ok(()), Err)?;
             }
             if let Some((_, miss)) = missed {
-                let why = format!(
-                    "Step {}{} runs again: {}",
-                    info.step,
-                    info.suffix(),
-                    miss.into_reason()
-                );
-                self.events.log(None, Level::Info, &why);
+                self.log_rerun(info, &miss.into_reason());
             }
             self.rewritten_files.borrow_mut().extend(edited_file(job, true));
             return Ok(PendingTask { inputs, _lock: lock, shared, writer });
         }
+    }
+
+    /// Says why a task runs again. Of a large sweep, only `-v` shows this for every task.
+    fn log_rerun(&self, info: &TaskInfo, reason: &str) {
+        let mut reruns = self.reruns.borrow_mut();
+        let number = reruns.entry(info.step).or_default();
+        *number += 1;
+        let level = if *number > MAX_LOGGED_RERUNS { Level::Debug } else { Level::Info };
+        let text = format!("Step {}{} runs again: {reason}", info.step, info.suffix());
+        self.events.log(None, level, &text);
     }
 
     /// Why the task runs whatever its earlier successes are.
@@ -161,7 +167,9 @@ impl Scheduler<'_> {
         if let Some(glob) = inputs.sources.unmatched.first() {
             let aside =
                 if options.cwd.is_some() { " (globs do not start from its `cwd`)" } else { "" };
-            let why = format!("`{glob}` of its `sources` matches nothing{aside}");
+            // In a dry run, an earlier step may be going to make the files.
+            let yet = if self.planned_outputs.borrow().is_empty() { "" } else { " yet" };
+            let why = format!("`{glob}` of its `sources` matches nothing{yet}{aside}");
             if !self.options.dry && (is_final || task.branch.doubtful_pass().is_none()) {
                 self.warn_never_reused(info, &why);
             }
