@@ -14,17 +14,21 @@ steps:
   run: echo '{"loss":0.5,"epochs":3}' >$PLAYBOOK_OUTPUT
 """
 
+COMMIT_ALL = "git init -q; git add .; git -c user.name=a -c user.email=a@example.com commit -qm a"
+
 
 def verdict(holds: bool) -> str:
     return "" if holds else ", missed"
 
 
 def recording(binary: str, rounds: int) -> Iterator[str]:
-    """The folder of a row is in no git repository."""
     sides = [["env", f"PLAYBOOK_HISTORY={setting}", binary, "p.yml"] for setting in ["on", "off"]]
     with row_folder(Row("", commands(1), [])) as folder:
         on, off = medians(sides, folder, 5 * rounds)
+        subprocess.run(["sh", "-ec", COMMIT_ALL], cwd=folder, check=True)
+        in_git, off_in_git = medians(sides, folder, 5 * rounds)
     yield f"Recording adds {on - off:.2f} ms to 1 command (target 1 ms{verdict(on - off <= 1)})."
+    yield f"In a git repository, with its diff, it adds {in_git - off_in_git:.1f} ms."
     with row_folder(Row("", commands(200), [])) as folder:
         on, off = medians(sides, folder, rounds)
     added = on / off - 1

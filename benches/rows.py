@@ -57,9 +57,9 @@ def python_steps(work: str, python: str, imports: str, count: int, rounds_diviso
 
 def on_the_host(python: str, sklearn_python: str) -> Iterator[Row]:
     """`python` is a bare interpreter, and `sklearn_python` has scikit-learn and pandas."""
-    yield Row("1 command", commands(1), [Peer("just", [["just"]], 1.0)], task_runner_files(1))
+    yield Row("1 command", commands(1), [Peer("just", [["just"]], 1.3)], task_runner_files(1))
     peers = [Peer("just", [["just"]], 0.55), Peer("Task", [["task"]], 0.55)]
-    peers.append(Peer("make", [["make"]], 1.25))
+    peers.append(Peer("make", [["make"]], 1.15))
     yield Row("200 commands", commands(200), peers, task_runner_files(200), rounds_divisor=2)
     if pups := os.environ.get("PUPS"):
         peer = Peer("pups", [["ruby", f"{pups}/bin/pups", "p.yml"]], 0.55)
@@ -91,7 +91,7 @@ def on_the_host(python: str, sklearn_python: str) -> Iterator[Row]:
 def in_containers(running: str) -> Iterator[Row]:
     """`running` is the id of a container for `docker exec` to use."""
     for work, steps, reuse, name, command, target in [
-        ("fresh containers", 10, False, "`docker run --rm`", f"run --rm {SETTINGS} {IMAGE}", 0.8),
+        ("fresh containers", 10, False, "`docker run --rm`", f"run --rm {SETTINGS} {IMAGE}", 0.7),
         ("a reused container", 100, True, "`docker exec`", f"exec {running}", 0.1),
     ]:
         peer = ["sh", "-ec", f"docker {command} /bin/true\n" * steps]
