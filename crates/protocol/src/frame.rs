@@ -2,8 +2,8 @@
 
 use std::io::{self, ErrorKind, Read};
 
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 /// The length of a frame's header, in bytes.
 pub const HEADER: usize = 4;
@@ -15,7 +15,7 @@ pub fn to_bytes(message: &impl Serialize) -> io::Result<Vec<u8>> {
     postcard::to_stdvec(message).map_err(bad_message)
 }
 
-pub fn from_bytes<T: DeserializeOwned>(body: &[u8]) -> io::Result<T> {
+pub fn from_bytes<'a, T: Deserialize<'a>>(body: &'a [u8]) -> io::Result<T> {
     postcard::from_bytes(body).map_err(bad_message)
 }
 

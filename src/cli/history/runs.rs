@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use playbook_driver::DriverContext;
-use playbook_driver::history::{History, Overview};
+use playbook_driver::history::{History, RunListing};
 use playbook_driver::plan::RunMode;
 use playbook_format::diagnostic::Diagnostics;
 use playbook_format::mask::MASK;
@@ -28,14 +28,8 @@ pub async fn run(args: &Runs, driver: &DriverContext, console: &Console) -> Resu
         Box::pin(import_old_journals(path, &history, driver)).await;
     }
     Box::pin(moved::updates::update_all(&history, false, &driver.run, console)).await;
-    let mut all = history.runs();
-    for run in all.iter_mut().filter(|run| run.end.is_none()) {
-        if let Some(moved) = history.moved_run(&run.start.id) {
-            run.status = moved.state.status;
-            run.end = moved.state.end;
-        }
-    }
-    let is_wanted = |run: &&Overview| {
+    let all = history.runs();
+    let is_wanted = |run: &&RunListing| {
         file.as_ref().is_none_or(|file| is_of_file(run, file))
             && args.since.is_none_or(|since| run.started() >= since)
             && (args.status.is_empty() || args.status.contains(&run.status))
@@ -43,9 +37,8 @@ pub async fn run(args: &Runs, driver: &DriverContext, console: &Console) -> Resu
     let wanted = all.iter().filter(is_wanted).take(args.limit.unwrap_or(usize::MAX));
     let listed: Vec<_> = wanted
         .map(|run| {
-            let is_old = run.start.journal_version.is_some();
-            let record = is_old.then(|| history.open(&run.start.id).ok()).flatten();
-            ListedRun { overview: run, old_results: record.map(|record| record.read()) }
+            let record = run.is_from_journal.then(|| history.open(&run.id).ok()).flatten();
+            ListedRun { run, old_results: record.map(|record| record.read()) }
         })
         .collect();
     match args.format {
@@ -59,12 +52,12 @@ pub async fn run(args: &Runs, driver: &DriverContext, console: &Console) -> Resu
     Ok(())
 }
 
-fn is_of_file(run: &Overview, file: &Path) -> bool {
+fn is_of_file(run: &RunListing, file: &Path) -> bool {
     // A folder's name may happen to hold a secret, which the record has masked.
-    if run.start.file.contains(MASK) {
-        return paths::resolve(run.start.playbook.as_ref()) == file;
+    if run.file.contains(MASK) {
+        return paths::resolve(run.playbook.as_ref()) == file;
     }
-    file.to_string_lossy() == run.start.file
+    file.to_string_lossy() == run.file
 }
 
 async fn import_old_journals(path: &Path, history: &History, driver: &DriverContext) {

@@ -4,8 +4,10 @@ mod logs;
 pub mod run_list;
 pub mod run_summary;
 
+use std::time::SystemTime;
+
 use chrono::{DateTime, Local};
-use playbook_driver::history::{Overview, TaskHead};
+use playbook_driver::history::TaskHead;
 use playbook_format::diagnostic::shorten;
 
 pub use self::logs::LogDisplay;
@@ -21,9 +23,9 @@ pub fn task_title(task: &TaskHead) -> String {
     words.join(" ")
 }
 
-/// The run's start in local time, to the second.
-fn start_time(run: &Overview) -> String {
-    let mut text = DateTime::<Local>::from(run.started()).naive_local().to_string();
+/// A run's start in local time, to the second.
+fn start_time(started: SystemTime) -> String {
+    let mut text = DateTime::<Local>::from(started).naive_local().to_string();
     text.truncate("2026-01-31 10:51:15".len());
     text
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Write as _;
 
 use chrono::{DateTime, Local, SecondsFormat};
-use playbook_driver::history::{Json, Overview, StoredRun, TaskHead};
+use playbook_driver::history::{Json, RunListing, StoredRun, TaskHead};
 use playbook_format::diagnostic::{escape_controls, shorten};
 use serde::Serialize;
 
@@ -15,7 +15,7 @@ const MAX_COMMAND: usize = 200;
 const MAX_RESULT: usize = 200;
 
 pub struct ListedRun<'a> {
-    pub overview: &'a Overview,
+    pub run: &'a RunListing,
     /// The tasks of a run from an old journal, which has nothing but their results to show.
     pub old_results: Option<StoredRun>,
 }
@@ -27,7 +27,7 @@ struct RunObject<'a> {
     started: String,
     duration: Option<f64>,
     exit_code: Option<u8>,
-    command: String,
+    command: &'a str,
     playbook: &'a str,
     commit: Option<&'a str>,
     branch: Option<&'a str>,
@@ -55,7 +55,7 @@ impl ListedRun<'_> {
 pub fn json(runs: &[ListedRun]) -> String {
     let mut text = Vec::new();
     for listed in runs {
-        let run = listed.overview;
+        let run = listed.run;
         let end = run.end.as_ref().filter(|_| listed.old_results.is_none());
         let results = listed.results().map(|(task, result)| ResultObject {
             step: &task.label,
@@ -64,17 +64,17 @@ pub fn json(runs: &[ListedRun]) -> String {
         });
         let started = DateTime::<Local>::from(run.started());
         let object = RunObject {
-            id: &run.start.id,
+            id: &run.id,
             status: run.status.word(),
             started: started.to_rfc3339_opts(SecondsFormat::Millis, false),
             duration: end.map(|end| end.took.as_secs_f64()),
             exit_code: end.map(|end| end.exit_code),
-            command: run.command(),
-            playbook: &run.start.playbook,
-            commit: run.commit(),
-            branch: run.start.branch.as_deref(),
+            command: &run.command,
+            playbook: &run.playbook,
+            commit: run.commit.as_deref(),
+            branch: run.branch.as_deref(),
             dirty: end.and_then(|end| end.is_dirty),
-            host: Some(run.start.host.as_str()).filter(|host| !host.is_empty()),
+            host: Some(run.host.as_str()).filter(|host| !host.is_empty()),
             tasks: run.end.as_ref().map(|end| &end.counts),
             results: listed.old_results.is_some().then(|| results.collect()),
         };
@@ -85,7 +85,7 @@ pub fn json(runs: &[ListedRun]) -> String {
 }
 
 pub fn table(runs: &[ListedRun]) -> String {
-    let commit_width = if runs.iter().any(|run| run.overview.commit().is_some()) { 10 } else { 0 };
+    let commit_width = if runs.iter().any(|listed| listed.run.commit.is_some()) { 10 } else { 0 };
     let mut text = String::new();
     let mut row = |[id, status, started, took, commit, command]: [&str; 6], below: String| {
         let _ = write!(
@@ -96,12 +96,12 @@ pub fn table(runs: &[ListedRun]) -> String {
     };
     row(["ID", "STATUS", "STARTED", "TOOK", "COMMIT", "COMMAND"], String::new());
     for listed in runs {
-        let run = listed.overview;
+        let run = listed.run;
         let end = run.end.as_ref().filter(|_| listed.old_results.is_none());
         let took = end.map(|end| duration(end.took)).unwrap_or_default();
         let mark = if end.is_some_and(|end| end.is_dirty == Some(true)) { "+" } else { "" };
-        let commit = format!("{:.7}{mark}", run.commit().unwrap_or_default());
-        let mut command = escape_controls(&shorten(&run.command(), MAX_COMMAND)).into_owned();
+        let commit = format!("{:.7}{mark}", run.commit.as_deref().unwrap_or_default());
+        let mut command = escape_controls(&shorten(&run.command, MAX_COMMAND)).into_owned();
         if listed.old_results.is_some() {
             command += "  (from an old journal)";
         }
@@ -111,7 +111,7 @@ pub fn table(runs: &[ListedRun]) -> String {
             lines
         });
         row(
-            [&run.start.id, run.status.word(), &start_time(run), &took, &commit, &command],
+            [&run.id, run.status.word(), &start_time(run.started()), &took, &commit, &command],
             results,
         );
     }

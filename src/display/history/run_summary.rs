@@ -65,7 +65,7 @@ pub fn render(record: &Record, console: &Console) -> String {
 fn facts(run: &Overview) -> Vec<(&'static str, Vec<String>)> {
     let start = &run.start;
     let mut status = run.status.word().to_owned();
-    let mut started = start_time(run);
+    let mut started = start_time(run.started());
     if start.journal_version.is_some() {
         status = "unknown: an old journal has only the tasks that succeeded".into();
     } else {

@@ -109,6 +109,30 @@ fn no_flipped_byte_makes_a_reader_fail_or_show_wrong_output() {
 }
 
 #[test]
+fn an_index_gives_what_the_records_do_even_with_a_flipped_bit() {
+    let project = Project::new(
+        "n: 0\nsteps: [{id: a, matrix: {m: [1, é]}, run: 'echo ${{ n }} >$PLAYBOOK_OUTPUT'}]",
+    );
+    let mut random = fastrand::Rng::with_seed(2);
+    for (n, asked) in ["runs --format json", "results a --all --format csv"].iter().enumerate() {
+        project.shell(&format!("$PLAYBOOK p.yml --set n={n}; $PLAYBOOK {asked}; $PLAYBOOK p.yml"));
+        let from_both = stdout(&project, asked);
+        project.shell(&format!("rm -r {HISTORY}/index"));
+        let from_records = stdout(&project, asked);
+        assert_eq!(from_both, from_records);
+        let file = project.shell(&format!("ls {HISTORY}/index/*"));
+        let sound = std::fs::read(project.path(file.trim())).unwrap();
+        project.run(asked).code(0).out(&from_records);
+        for _ in 0..10 {
+            let mut bytes = sound.clone();
+            bytes[random.usize(..sound.len())] ^= 1 << random.u8(..8);
+            project.write(file.trim(), bytes);
+            project.run(asked).code(0).out(&from_records);
+        }
+    }
+}
+
+#[test]
 fn runs_and_readers_at_once_lose_nothing() {
     let project = Project::new("n: 0\nsteps: [{run: 'echo ${{ n }}'}]");
     project.shell(

@@ -1,68 +1,109 @@
 //! Answers questions about all runs of a folder. A record that has ended never changes, so readers
 //! keep what they have derived from it in an index. Runs never write an index, and so share no file.
+//!
+//! The stored form is `HEADER`, the CRC-32 of the rest, and a frame with an id and a value for each run.
 
-use std::cmp::Reverse;
+use std::borrow::Cow;
 use std::collections::HashSet;
 use std::fs;
+use std::ops::Deref;
+use std::path::PathBuf;
 use std::time::Duration;
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use playbook_protocol::frame;
+use serde::{Deserialize, Serialize};
 
 use super::{History, Overview, Record, RunStatus, folder};
-use crate::store::format;
 
-const HEADER: &str = concat!("playbook index 1 ", env!("CARGO_PKG_VERSION"), "\n");
+/// Frames do not name their fields, so a change to the type of any index needs a new number here.
+const HEADER: &str = concat!("playbook index 2 ", env!("CARGO_PKG_VERSION"), "\n");
 
 /// A run that seems killed may be on a machine that is suspended or cut off, so it is read again
 /// for this long.
 const MAY_COME_BACK: Duration = Duration::from_hours(7 * 24);
 
-impl History {
-    /// All runs, newest first.
-    pub fn runs(&self) -> Vec<Overview> {
-        let indexed = self.indexed("runs", |record| record.overview.clone());
-        let mut runs: Vec<_> = indexed.into_iter().map(|(_, overview)| overview).collect();
-        runs.sort_by_cached_key(|run| Reverse(run.start.started));
-        runs
-    }
+/// The contents of one index file.
+pub struct Index<'h> {
+    history: &'h History,
+    path: PathBuf,
+    stored: Vec<u8>,
+}
 
-    /// Returns each run's id with what `derive` makes of its record, in no order. The values are
-    /// kept in the index with this `name`, so `derive` must depend on the record alone.
-    pub fn indexed<T: Serialize + DeserializeOwned>(
-        &self,
-        name: &str,
+/// A text that is read from an index without being copied.
+#[derive(Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct IndexedText<'a>(#[serde(borrow)] Cow<'a, str>);
+
+impl History {
+    /// Reads the index with this `name`, which need not exist.
+    pub fn index(&self, name: &str) -> Index<'_> {
+        let path = self.indexes().join(name);
+        Index { history: self, stored: fs::read(&path).unwrap_or_default(), path }
+    }
+}
+
+impl Index<'_> {
+    /// Returns each run's id with what `derive` makes of its record, in no order. The index keeps
+    /// the values, so `derive` must depend on the record alone, and `T` may skip no field by its value.
+    pub fn entries<'a, T: Serialize + Deserialize<'a>>(
+        &'a self,
         derive: impl Fn(&Record) -> T,
     ) -> Vec<(String, T)> {
-        let path = self.indexes().join(name);
-        let stored = fs::read(&path).unwrap_or_default();
-        let body = stored.strip_prefix(HEADER.as_bytes()).unwrap_or_default();
-        let mut missing: HashSet<_> = self.ids().into_iter().collect();
+        let mut missing: HashSet<_> = self.history.ids().into_iter().collect();
         let mut entries = Vec::with_capacity(missing.len());
-        let mut kept = vec![HEADER.as_bytes()];
-        for line in body.split_inclusive(|byte| *byte == b'\n') {
-            if let Some(entry) = format::parse::<(String, T)>(line)
-                && missing.remove(&entry.0)
+        let mut kept = Vec::new();
+        for whole in self.frames() {
+            if let Ok((id, value)) = frame::from_bytes::<(&str, T)>(&whole[frame::HEADER..])
+                && let Some(id) = missing.take(id)
             {
-                entries.push(entry);
-                kept.push(line);
+                entries.push((id, value));
+                kept.push(whole);
             }
         }
-        let mut added = String::new();
+        let mut added = Vec::new();
         for id in missing {
-            let Some(record) = Record::open_or_warn(self, &id) else { continue };
+            let Some(record) = Record::open_or_warn(self.history, &id) else { continue };
             let entry = (id, derive(&record));
             if is_final(&record.overview) {
-                added += &format::line(&entry);
+                added.extend(frame::encode(&entry).unwrap_or_default());
             }
             entries.push(entry);
         }
         if !added.is_empty() {
-            kept.push(added.as_bytes());
+            kept.push(&added);
+            let mut sum = crc32fast::Hasher::new();
+            kept.iter().for_each(|frames| sum.update(frames));
+            let sum = sum.finalize().to_le_bytes();
+            kept.splice(..0, [HEADER.as_bytes(), &sum]);
             // Without an index, the next reader only takes longer.
-            let _ = folder::replace(&path, &kept.concat());
+            let _ = folder::replace(&self.path, &kept.concat());
         }
         entries
+    }
+
+    /// Each frame with its header. A damaged file has none, and nor has one of another version.
+    fn frames(&self) -> impl Iterator<Item = &[u8]> {
+        let parts =
+            self.stored.strip_prefix(HEADER.as_bytes()).and_then(<[u8]>::split_first_chunk::<4>);
+        let intact = parts.filter(|(sum, body)| crc32fast::hash(body).to_le_bytes() == **sum);
+        let mut rest = intact.map_or(&[][..], |(_, body)| body);
+        std::iter::from_fn(move || {
+            let length = frame::body_length(*rest.first_chunk()?).ok()?;
+            rest.split_off(..frame::HEADER + length)
+        })
+    }
+}
+
+impl Deref for IndexedText<'_> {
+    type Target = str;
+
+    fn deref(&self) -> &str {
+        &self.0
+    }
+}
+
+impl<T: Into<String>> From<T> for IndexedText<'_> {
+    fn from(text: T) -> Self {
+        Self(Cow::Owned(text.into()))
     }
 }
 

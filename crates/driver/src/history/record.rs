@@ -8,7 +8,6 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use playbook_protocol::Failure;
 use playbook_system::{lock, machine};
-use serde::{Deserialize, Serialize};
 
 use super::line::{HEADER, Line, VERSION};
 use super::{End, History, RunStatus, Start};
@@ -29,7 +28,7 @@ pub struct Record {
     pub(super) history: History,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone)]
 pub struct Overview {
     pub start: Start,
     pub end: Option<End>,

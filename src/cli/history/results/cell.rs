@@ -8,7 +8,7 @@ use serde::de::{MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 /// The keys of a mapping, each with the JSON of its value.
-pub type Mapping<'a> = Vec<(Cow<'a, str>, &'a str)>;
+type Mapping<'a> = Vec<(Cow<'a, str>, &'a str)>;
 
 struct Entries;
 

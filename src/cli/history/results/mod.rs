@@ -46,9 +46,13 @@ pub struct Args {
 
 pub fn run(args: &Args, driver: &DriverContext, console: &Console) -> Result<(), Failure> {
     let history = nearest::history(&driver.run)?;
+    let index;
     let mut runs = match &args.run {
         Some(name) => StepRun::of(&history.find(name)?, &args.step).into_iter().collect(),
-        None => StepRun::all(&history, &args.step),
+        None => {
+            index = index::index_of(&history, &args.step);
+            StepRun::all(&index, &args.step)
+        }
     };
     if let Some(file) = args.file.as_deref().map(paths::resolve) {
         runs.retain(|run| file == *run.file);

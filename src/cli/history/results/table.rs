@@ -4,11 +4,9 @@ use std::borrow::Cow;
 use std::collections::HashSet;
 
 use indexmap::{IndexMap, IndexSet};
-use playbook_driver::history::Json;
 use playbook_format::paths;
 
-use super::cell::{Mapping, mapping};
-use super::index::{StepRun, is_set};
+use super::index::{Cells, StepRun, is_set};
 
 /// The columns that every table has, before and after the users' columns.
 const LEADING: [&str; 3] = ["run", "started", "status"];
@@ -49,51 +47,44 @@ impl<'a> Table<'a> {
         let [seconds, memory] = TRAILING.map(|name| columns.add(Origin::Cost, name));
         let has_one_file = runs.iter().all(|run| run.file == runs[0].file);
         let file = (!has_one_file).then(|| columns.add(Origin::Own, "playbook"));
+        let own_columns = columns.all.len();
         let here = format!("{}/", paths::resolve(".".as_ref()).display());
-        let contexts: Vec<_> = runs.iter().map(|run| mapping(run.values.text())).collect();
-        let telling = telling_paths(runs, &contexts);
-        let listed: HashSet<_> = runs.iter().map(|run| &run.id).collect();
+        let telling = telling_paths(runs);
+        let listed: HashSet<_> = runs.iter().map(|run| run.id.as_str()).collect();
         let mut rows = Vec::new();
-        for (run, context) in runs.iter().zip(&contexts) {
+        for run in runs {
+            let context: Vec<_> =
+                run.values.iter().filter(|(path, _)| telling.contains(&**path)).collect();
             // A result that was reused would otherwise count once for each run.
             let own = run.tasks.iter().filter(|task| {
                 task.made_by
-                    .as_ref()
-                    .is_none_or(|maker| *maker == run.id || !listed.contains(maker))
+                    .as_deref()
+                    .is_none_or(|maker| maker == run.id || !listed.contains(maker))
             });
             for task in own {
-                let mut row = Vec::with_capacity(16);
-                row.extend([
-                    (id, run.id_cell.text().into()),
-                    (started, run.started_cell.text().into()),
-                ]);
-                row.push((status, task.status.text().into()));
-                row.extend(task.seconds.as_ref().map(|took| (seconds, took.text().into())));
-                row.extend(task.peak_memory.map(|bytes| (memory, bytes.to_string().into())));
+                let of_users = task.parameters.len() + context.len() + task.results.len();
+                let mut row = Vec::with_capacity(own_columns + of_users);
+                row.push((id, Cell::Borrowed(&run.id_cell)));
+                row.push((started, Cell::Borrowed(&run.started_cell)));
+                row.push((status, Cell::Borrowed(&task.status)));
                 row.extend(file.map(|column| {
                     (column, quoted(run.file.strip_prefix(&here).unwrap_or(&run.file)))
                 }));
-                let parameters = mapping(task.parameters.text());
-                for (name, value) in &parameters {
-                    row.push((columns.of(Origin::Parameter, name), (*value).into()));
+                for (name, value) in &task.parameters {
+                    row.push((columns.of(Origin::Parameter, name), Cell::Borrowed(value)));
                 }
-                for (path, value) in context {
-                    if telling.contains(&**path) && !is_below_any(path, &parameters) {
-                        row.push((columns.of(Origin::Context, path), (*value).into()));
+                for (path, value) in &context {
+                    if !is_below_any(path, &task.parameters) {
+                        row.push((columns.of(Origin::Context, path), Cell::Borrowed(value)));
                     }
                 }
-                match task.result.as_ref().map(Json::text) {
-                    None | Some("null") => {}
-                    Some(result) if result.starts_with('{') => {
-                        for (key, value) in &mapping(result) {
-                            row.push((columns.of(Origin::Result, key), (*value).into()));
-                        }
-                    }
-                    Some(result) => row.push((columns.of(Origin::Result, "result"), result.into())),
+                for (key, value) in &task.results {
+                    row.push((columns.of(Origin::Result, key), Cell::Borrowed(value)));
                 }
-                for (key, value) in task.objective.iter().flat_map(|json| mapping(json.text())) {
-                    row.push((columns.of(Origin::Result, &key), value.into()));
-                }
+                row.extend(task.seconds.as_deref().map(|took| (seconds, Cell::Borrowed(took))));
+                row.extend(
+                    task.peak_memory.as_deref().map(|bytes| (memory, Cell::Borrowed(bytes))),
+                );
                 rows.push(row);
             }
         }
@@ -163,20 +154,18 @@ impl Columns {
 
 /// The paths of the context that tell the runs apart: those that `--set` has named, those that are a
 /// parameter in another run, and those that differ between runs but never within one.
-fn telling_paths<'a>(runs: &[StepRun], contexts: &'a [Mapping]) -> HashSet<&'a str> {
+fn telling_paths<'a>(runs: &'a [StepRun]) -> HashSet<&'a str> {
     let mut seen = IndexMap::<&str, (&str, usize)>::new();
-    for (path, value) in contexts.iter().flatten() {
-        let (first, equal) = seen.entry(path).or_insert((*value, 0));
-        *equal += usize::from(*first == *value);
+    for (path, value) in runs.iter().flat_map(|run| &run.values) {
+        let (first, equal) = seen.entry(path).or_insert((&**value, 0));
+        *equal += usize::from(**first == **value);
     }
-    let set: IndexSet<_> = runs.iter().flat_map(|run| &run.set).collect();
+    let set: IndexSet<_> = runs.iter().flat_map(|run| &run.set).map(|key| &**key).collect();
     let set: Vec<_> = set.into_iter().collect();
-    let varying: HashSet<_> =
-        runs.iter().flat_map(|run| &run.varying).map(String::as_str).collect();
-    let axes: HashSet<_> = runs.iter().map(|run| run.tasks[0].parameters.text()).collect();
-    let axes: HashSet<_> =
-        axes.into_iter().flat_map(|text| mapping(text).into_iter().map(|(name, _)| name)).collect();
-    let with_context = contexts.iter().filter(|context| !context.is_empty()).count();
+    let varying: HashSet<_> = runs.iter().flat_map(|run| &run.varying).map(|it| &**it).collect();
+    let axes = runs.iter().flat_map(|run| &run.tasks[0].parameters);
+    let axes: HashSet<_> = axes.map(|(name, _)| &**name).collect();
+    let with_context = runs.iter().filter(|run| !run.values.is_empty()).count();
     let tells = |path: &str, equal| {
         axes.contains(path) || is_set(path, &set) || equal < with_context && !varying.contains(path)
     };
@@ -187,9 +176,9 @@ fn telling_paths<'a>(runs: &[StepRun], contexts: &'a [Mapping]) -> HashSet<&'a s
 }
 
 /// Whether `path` is one of the `parameters`, or a part of one.
-fn is_below_any(path: &str, parameters: &Mapping) -> bool {
+fn is_below_any(path: &str, parameters: &Cells) -> bool {
     let first = path.split('.').next().unwrap_or(path);
-    parameters.iter().any(|(name, _)| name == path || name == first)
+    parameters.iter().any(|(name, _)| **name == *path || **name == *first)
 }
 
 fn quoted(text: &str) -> Cell<'static> {

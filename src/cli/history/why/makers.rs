@@ -38,7 +38,7 @@ pub struct Makers(HashMap<u64, Vec<Maker>>);
 
 impl Makers {
     pub fn add(&mut self, history: &History) {
-        for (run, tasks) in history.indexed("outputs", outputs) {
+        for (run, tasks) in history.index("outputs").entries(outputs) {
             for Outputs { task, ended, is_reused, files } in tasks {
                 for Output(path, contents) in files {
                     let maker = Maker { run: run.clone(), task, ended, contents, is_reused };
