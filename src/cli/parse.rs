@@ -5,12 +5,13 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use clap::error::ErrorKind;
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{Args as _, CommandFactory, Parser, Subcommand};
 use playbook_driver::load;
 use playbook_format::paths::expand_home;
 
 use super::args::{Args, Command, DisplayArgs, Run};
 use super::nearest;
+use super::targets::Targets;
 
 /// The commands that win over a playbook of the same name when they are the first word. Any other
 /// command gives way, so that a new command never changes what `playbook FILE` does.
@@ -27,6 +28,12 @@ pub struct FileForm {
     display: DisplayArgs,
 }
 
+impl From<FileForm> for Args {
+    fn from(FileForm { run, display }: FileForm) -> Self {
+        Self { command: None, run, display }
+    }
+}
+
 /// What can be read from a command line that is unfinished, or that asks for help.
 #[derive(Default)]
 pub struct Partial {
@@ -39,9 +46,12 @@ pub struct Partial {
 /// about no playbook.
 pub fn parse(words: &[OsString]) -> Args {
     let parsed = match command_position(words) {
-        None => Args::try_parse_from(words),
+        // Building every command would be much of the cost of a quick run, but an error names them.
+        None => {
+            FileForm::try_parse_from(words).map(Args::from).or_else(|_| Args::try_parse_from(words))
+        }
         Some(position) => match as_file(words, position) {
-            Some(FileForm { run, display }) => Ok(Args { command: None, run, display }),
+            Some(form) => Ok(form.into()),
             None => Args::try_parse_from(command_first(words, position)),
         },
     };
@@ -118,7 +128,9 @@ impl Partial {
 
 /// The index of the word that names a command, if only flags and their values precede it.
 pub fn command_position(words: &[OsString]) -> Option<usize> {
-    let command = LazyCell::new(Args::command);
+    let command = LazyCell::new(|| {
+        Targets::augment_args(DisplayArgs::augment_args(clap::Command::new("run")))
+    });
     let mut position = 1;
     loop {
         let word = words.get(position)?.to_str()?;
@@ -131,17 +143,20 @@ pub fn command_position(words: &[OsString]) -> Option<usize> {
 
 /// How many words the flag `word` takes up with its value. `None` if it is no flag of a run.
 fn words_of_flag(word: &str, command: &clap::Command) -> Option<usize> {
-    let run = command.find_subcommand("run")?;
-    let flags = || command.get_arguments().chain(run.get_arguments());
     if let Some(long) = word.strip_prefix("--") {
         let name = long.split('=').next()?;
-        let flag = flags().find(|flag| {
+        let flag = command.get_arguments().find(|flag| {
             flag.get_long_and_visible_aliases().is_some_and(|names| names.contains(&name))
         })?;
         return Some(1 + usize::from(flag.get_action().takes_values() && name == long));
     }
     for (offset, letter) in word.char_indices().skip(1) {
-        if flags().find(|flag| flag.get_short() == Some(letter))?.get_action().takes_values() {
+        if command
+            .get_arguments()
+            .find(|flag| flag.get_short() == Some(letter))?
+            .get_action()
+            .takes_values()
+        {
             return Some(1 + usize::from(offset + 1 == word.len()));
         }
     }

@@ -1,6 +1,8 @@
 //! The plugins that are built into this binary.
 
-use crate::{Description, Tool};
+use serde::Deserialize;
+
+use crate::{Description, Detects, Tool};
 
 /// A plugin that is built into the binary.
 pub struct Bundled {
@@ -11,15 +13,23 @@ pub struct Bundled {
 
 macro_rules! bundle {
     ($($name:literal),*) => {
-        &[$(Bundled {
+        pub static ALL: &[Bundled] = &[$(Bundled {
             name: $name,
             wasm: include_bytes!(concat!("../../../plugins/dist/", $name, ".wasm")),
             description: include_str!(concat!("../../../plugins/dist/", $name, ".json")),
-        }),*]
+        }),*];
+
+        /// A JSON list of the descriptions, and a null. Every run reads them all, and those of `ALL`
+        /// lie far apart in the binary, so that each would cost a page fault.
+        const DESCRIPTIONS: &str = concat!(
+            "[",
+            $(include_str!(concat!("../../../plugins/dist/", $name, ".json")), ",",)*
+            "null]"
+        );
     };
 }
 
-pub static ALL: &[Bundled] = bundle!(
+bundle!(
     "audit",
     "buildrunner",
     "checksum",
@@ -46,6 +56,17 @@ pub const INTERPRETERS: &str = "interpreters";
 
 pub fn find(name: &str) -> Option<&'static Bundled> {
     ALL.iter().find(|bundled| bundled.name == name)
+}
+
+/// The name of each bundled importer, with how its files are recognised.
+pub fn importers() -> Vec<(&'static str, Detects)> {
+    #[derive(Deserialize)]
+    struct Importer<'a> {
+        name: &'a str,
+        detects: Option<Detects>,
+    }
+    let all: Vec<Option<Importer>> = serde_json::from_str(DESCRIPTIONS).unwrap_or_default();
+    all.into_iter().flatten().filter_map(|plugin| Some((plugin.name, plugin.detects?))).collect()
 }
 
 impl Bundled {

@@ -10,6 +10,7 @@ use bytes::Bytes;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use playbook_protocol::{JobEvent, Stream};
 use playbook_system::channel::JobLink;
+use rustix::buffer::spare_capacity;
 use tokio::net::unix::pipe::Receiver;
 use tokio::sync::{Semaphore, SemaphorePermit, mpsc, oneshot};
 
@@ -162,11 +163,11 @@ impl Pipe {
     /// Forwards one chunk, and returns its length. Reads directly, since the runtime's view of
     /// readiness may lag behind a write.
     fn read(&mut self, link: &JobLink) -> usize {
-        thread_local!(static BUFFER: RefCell<Vec<u8>> = vec![0; CHUNK].into());
+        thread_local!(static BUFFER: RefCell<Vec<u8>> = Vec::with_capacity(CHUNK).into());
         let Some(reader) = &self.reader else { return 0 };
         let read = BUFFER.with_borrow_mut(|buffer| {
-            nix::unistd::read(reader, buffer)
-                .map(|length| Bytes::copy_from_slice(&buffer[..length]))
+            buffer.clear();
+            rustix::io::read(reader, spare_capacity(buffer)).map(|_| Bytes::copy_from_slice(buffer))
         });
         match read {
             Ok(bytes) if !bytes.is_empty() => {
@@ -178,7 +179,7 @@ impl Pipe {
                 link.emit(JobEvent::Output(self.stream, bytes));
                 return length;
             }
-            Err(nix::Error::EAGAIN) => {
+            Err(rustix::io::Errno::AGAIN) => {
                 let _ = reader.try_io(|| Err::<(), _>(ErrorKind::WouldBlock.into()));
             }
             Ok(_) | Err(_) => self.reader = None,

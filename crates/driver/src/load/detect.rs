@@ -16,9 +16,7 @@ type Detected = Result<Option<&'static str>, Failure>;
 
 impl Detectors {
     pub fn bundled() -> Self {
-        Self(
-            bundled::ALL.iter().map(|plugin| (plugin.name, plugin.description().detects)).collect(),
-        )
+        Self(bundled::importers())
     }
 
     pub fn by_name(&self, file: &str) -> Detected {
