@@ -24,6 +24,9 @@ const SECOND: u64 = 1_000_000_000;
 /// The task name in a marker file that applies to every task.
 const ALL: &str = "all";
 
+/// The locks of tasks have a folder of their own, since each task that runs lists the journals.
+const LOCKS: &str = "locks";
+
 /// The folder that holds the journals of one playbook.
 pub struct JournalFolder(pub PathBuf);
 
@@ -48,6 +51,16 @@ impl JournalFolder {
             }
         }
         Ok(())
+    }
+
+    pub fn lock_file(&self, task: &str) -> io::Result<File> {
+        let folder = self.0.join(LOCKS);
+        let open = || File::create(folder.join(format!("{task}.lock")));
+        open().or_else(|_| {
+            self.create()?;
+            DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
+            open()
+        })
     }
 
     pub fn journal(&self, time: u64) -> PathBuf {
@@ -132,7 +145,8 @@ impl JournalFolder {
     }
 
     fn remove_old_locks(&self) {
-        for entry in fs::read_dir(&self.0).into_iter().flatten().flatten() {
+        let folders = [fs::read_dir(&self.0), fs::read_dir(self.0.join(LOCKS))];
+        for entry in folders.into_iter().flatten().flatten().flatten() {
             let age = entry
                 .metadata()
                 .and_then(|file| file.modified())

@@ -119,8 +119,8 @@ impl Journal {
     /// so.
     pub fn refresh(&mut self) -> bool {
         let own_path = self.own.file.as_ref().map(|open| open.path.as_path());
-        let now = self.folder.as_ref().map(|folder| folder.list(own_path)).unwrap_or_default();
-        self.history.take_if(|(_, then)| *then != now).is_some()
+        let now = || self.folder.as_ref().map(|folder| folder.list(own_path)).unwrap_or_default();
+        self.history.take_if(|(_, then)| *then != now()).is_some()
     }
 
     /// The result that a task had under version 1, unless it has been attempted since.
@@ -150,7 +150,7 @@ impl Journal {
     /// Opens the file that a run must lock to run `task`. `None` if this run is not recorded.
     pub fn lock_file(&self, task: &str) -> Option<File> {
         let folder = self.folder.as_ref().filter(|_| self.is_recorded)?;
-        folder.create().and_then(|()| File::create(folder.0.join(format!("{task}.lock")))).ok()
+        folder.lock_file(task).ok()
     }
 
     /// Records the start of an attempt, which may leave its work half done, and returns the time.
