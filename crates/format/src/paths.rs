@@ -8,10 +8,13 @@ const MAX_LINKS: usize = 40;
 
 /// Replaces a leading `~` with the home folder.
 pub fn expand_home(path: &str) -> PathBuf {
-    match (Path::new(path).strip_prefix("~"), env::home_dir()) {
-        (Ok(rest), Some(home)) => home.join(rest),
-        _ => path.into(),
+    if path.starts_with('~')
+        && let Ok(rest) = Path::new(path).strip_prefix("~")
+        && let Some(home) = env::home_dir()
+    {
+        return home.join(rest);
     }
+    path.into()
 }
 
 /// Resolves a path that a playbook has `written`, relative to `base`.
@@ -56,7 +59,9 @@ impl Trace {
                 Component::ParentDir => drop(self.path.pop()),
                 _ => self.path.push(component),
             }
-            if *followed < MAX_LINKS
+            // The path so far is resolved, so only a new name can be a link.
+            if matches!(component, Component::Normal(_))
+                && *followed < MAX_LINKS
                 && let Ok(target) = fs::read_link(&self.path)
             {
                 *followed += 1;

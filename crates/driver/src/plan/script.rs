@@ -2,7 +2,9 @@
 //! and never become code.
 
 use playbook_format::diagnostic::Diagnostic;
-use playbook_format::expression::{Expander, Script, ScriptPart, Unresolved, span_of_value};
+use playbook_format::expression::{
+    Expander, Script, ScriptPart, Unresolved, is_whole, span_of_value,
+};
 use playbook_format::spec::{StepOptions, is_shell};
 use playbook_format::yaml::Node;
 use playbook_protocol::Action;
@@ -19,7 +21,7 @@ pub(super) fn script(
     if let Some(text) = run.text().filter(|_| !run.is_template()) {
         return Ok(Action::Script { text: text.into(), shell });
     }
-    if run.is_list() || expander.expand(run)?.is_list() {
+    if run.is_list() || run.text().is_some_and(is_whole) && expander.expand(run)?.is_list() {
         let words = expand_public(expander, run)?.spliced();
         let word = |word: &Node| match word.text() {
             _ if word.has_templates() => Err(Unresolved::Unknown),

@@ -40,6 +40,26 @@ pub struct Files {
     pub unmatched: Vec<String>,
 }
 
+impl Files {
+    /// What `Patterns::find` gives for `included` in the working directory, without a search.
+    /// Returns `None` unless these are the relative paths of a few files, each small or missing.
+    pub fn of_plain_paths(included: &[String]) -> Option<Self> {
+        let mut files = Self::default();
+        for written in included {
+            let is_name = |part: &str| !["", ".", "..", "~"].contains(&part);
+            if included.len() > FEW_FILES || is_glob(written) || !written.split('/').all(is_name) {
+                return None;
+            }
+            match fs::metadata(written) {
+                Ok(file) if is_small(&file) => files.paths.extend([PathBuf::from(written)]),
+                Ok(_) => return None,
+                Err(_) => files.unmatched.push(written.clone()),
+            }
+        }
+        Some(files)
+    }
+}
+
 impl Patterns {
     /// Finds the matching files. A matching folder stands for all files in it.
     pub fn find(&self) -> io::Result<Files> {
@@ -132,10 +152,13 @@ fn join(folder: &Path, path: &Path) -> PathBuf {
 
 /// Whether `paths` are a few files, each of which is small or missing.
 pub fn are_quick_to_read(paths: impl IntoIterator<Item = impl AsRef<Path>>) -> bool {
-    let is_small = |file: fs::Metadata| file.is_file() && file.len() <= SMALL_FILE;
+    let is_quick = |path: &Path| fs::metadata(path).ok().as_ref().is_none_or(is_small);
     let mut paths = paths.into_iter();
-    paths.by_ref().take(FEW_FILES).all(|path| fs::metadata(path).ok().is_none_or(is_small))
-        && paths.next().is_none()
+    paths.by_ref().take(FEW_FILES).all(|path| is_quick(path.as_ref())) && paths.next().is_none()
+}
+
+fn is_small(file: &fs::Metadata) -> bool {
+    file.is_file() && file.len() <= SMALL_FILE
 }
 
 /// Each file's digest, followed by ` x` if the file is executable. A missing file is left out.

@@ -120,6 +120,7 @@ impl Language {
             program.rsplit('/').next()?.trim_end_matches(|c: char| c.is_ascii_digit() || c == '.');
         let found = LANGUAGES
             .iter()
+            .filter(|row| row.interpreters.contains(name))
             .find(|row| row.interpreters.split_whitespace().any(|known| known == name));
         found.map(|row| row.language).or(is_shell(program).then_some(Self::Shell))
     }

@@ -1,5 +1,6 @@
 //! Maps the paths that a task names to files on the host.
 
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
@@ -9,9 +10,8 @@ use playbook_system::run_context::RunContext;
 
 use super::ListingCache;
 
-/// The system's programs are no part of a project.
-const SYSTEM_FOLDERS: [&str; 9] =
-    ["/bin", "/dev", "/etc", "/lib", "/nix", "/proc", "/sbin", "/sys", "/usr"];
+/// These folders of `/` hold the system's programs, which are no part of a project.
+const SYSTEM_FOLDERS: [&str; 9] = ["bin", "dev", "etc", "lib", "nix", "proc", "sbin", "sys", "usr"];
 
 /// The name of the workspace in a container's home folder.
 const WORKSPACE: &str = "current-ro";
@@ -77,8 +77,8 @@ impl TaskLocation {
             return self.mounted(written.as_ref());
         }
         let path = expand_home(written);
-        let is_ours =
-            self.is_on_host() && !SYSTEM_FOLDERS.iter().any(|folder| path.starts_with(folder));
+        let top = path.iter().nth(1).and_then(OsStr::to_str).filter(|_| path.is_absolute());
+        let is_ours = self.is_on_host() && !top.is_some_and(|top| SYSTEM_FOLDERS.contains(&top));
         (is_ours || path.starts_with(&self.base)).then_some(path)
     }
 

@@ -10,13 +10,23 @@ const HEADER: &str = "playbook journal ";
 /// The length of a checksum, with the space after it.
 const SUM_LENGTH: usize = 9;
 
+/// Few lines are longer.
+const USUAL_LENGTH: usize = 512;
+
 pub fn header() -> String {
     format!("{HEADER}{VERSION}\n")
 }
 
 pub fn line(value: &impl Serialize) -> String {
-    let json = serde_json::to_string(value).unwrap_or_default();
-    format!("{:08x} {json}\n", crc32fast::hash(json.as_bytes()))
+    let mut line = Vec::with_capacity(USUAL_LENGTH);
+    line.extend([b' '; SUM_LENGTH]);
+    if serde_json::to_writer(&mut line, value).is_err() {
+        line.truncate(SUM_LENGTH);
+    }
+    let sum = checksum(&line[SUM_LENGTH..]);
+    line[..SUM_LENGTH].copy_from_slice(&sum);
+    line.push(b'\n');
+    String::from_utf8(line).unwrap_or_default()
 }
 
 /// The version, and the text after the header. `None` if the header is damaged.
@@ -28,8 +38,10 @@ pub fn split(bytes: &[u8]) -> Option<(u32, &[u8])> {
 /// Parses each line, giving `None` for a damaged line. A last line without a line break was cut off
 /// by a kill, and is ignored.
 pub fn lines<T: DeserializeOwned>(body: &[u8]) -> impl Iterator<Item = Option<T>> {
-    let lines = body.split_inclusive(|byte| *byte == b'\n');
-    lines.filter(|line| line.len() > 1 && line.ends_with(b"\n")).map(parse)
+    let mut start = 0;
+    let lines = memchr::memchr_iter(b'\n', body)
+        .map(move |end| &body[std::mem::replace(&mut start, end + 1)..=end]);
+    lines.filter(|line| line.len() > 1).map(parse)
 }
 
 /// Parses one line with its line break. Returns `None` if the line is damaged.
@@ -51,5 +63,15 @@ pub fn is_kind(line: &[u8], kind: &str) -> bool {
 /// The JSON of `line`, if it matches its checksum.
 fn checked(line: &[u8]) -> Option<&[u8]> {
     let (sum, json) = line.strip_suffix(b"\n")?.split_at_checked(SUM_LENGTH)?;
-    (sum == format!("{:08x} ", crc32fast::hash(json)).as_bytes()).then_some(json)
+    (sum == checksum(json)).then_some(json)
+}
+
+/// The CRC-32 of `json` in hexadecimal, and a space.
+fn checksum(json: &[u8]) -> [u8; SUM_LENGTH] {
+    let sum = crc32fast::hash(json);
+    let mut text = [b' '; SUM_LENGTH];
+    for (digit, shift) in text.iter_mut().zip((0..u32::BITS).step_by(4).rev()) {
+        *digit = b"0123456789abcdef"[(sum >> shift & 0xf) as usize];
+    }
+    text
 }

@@ -2,10 +2,13 @@
 //! Paths in a key are relative, so a project has the same keys in any folder.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::sync::Arc;
 
 use playbook_protocol::Digest;
-use serde::{Deserialize, Serialize};
+use serde::de::value::MapAccessDeserializer;
+use serde::de::{self, MapAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
 
 /// A change to what any part means needs a new version.
 pub const VERSION: u32 = 2;
@@ -67,7 +70,7 @@ pub struct Observed {
 
 /// A named part of a key. A small part is stored in the journal, and a large part in its own
 /// file.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize)]
 #[serde(untagged)]
 pub enum Part {
     Inline(Items),
@@ -75,7 +78,7 @@ pub enum Part {
 }
 
 /// A large part, which a journal names by its digest.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize)]
 #[serde(transparent)]
 pub struct ExternalPart {
     pub digest: String,
@@ -131,6 +134,31 @@ impl From<Items> for Part {
             digest: digest_of_json(&items).to_string(),
             items: Some(Arc::new(items)),
         })
+    }
+}
+
+/// The derived code would copy each part into a buffer first, and a journal is mostly parts.
+impl<'de> Deserialize<'de> for Part {
+    fn deserialize<D: Deserializer<'de>>(json: D) -> Result<Self, D::Error> {
+        json.deserialize_any(PartVisitor)
+    }
+}
+
+struct PartVisitor;
+
+impl<'de> Visitor<'de> for PartVisitor {
+    type Value = Part;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("a mapping of items, or a digest")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, items: A) -> Result<Part, A::Error> {
+        Items::deserialize(MapAccessDeserializer::new(items)).map(Part::Inline)
+    }
+
+    fn visit_str<E: de::Error>(self, digest: &str) -> Result<Part, E> {
+        Ok(Part::External(ExternalPart { digest: digest.into(), items: None }))
     }
 }
 

@@ -1,5 +1,9 @@
 //! What an expression refers to, known without evaluating it.
 
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::rc::Rc;
+
 use minijinja::machinery::{Token, WhitespaceConfig, tokenize};
 use minijinja::syntax::SyntaxConfig;
 
@@ -18,6 +22,9 @@ const JOINING: [&str; 15] = [
 ];
 const CONVERTING: [&str; 8] = ["abs", "count", "float", "int", "length", "mean", "round", "sum"];
 const HANDLING_MISSING: [&str; 6] = ["d", "default", "defined", "undefined", "if", "status"];
+
+/// How many expressions `references` remembers.
+const MAX_REMEMBERED: usize = 1024;
 
 /// What the tokens of an expression reveal about it.
 #[allow(clippy::struct_excessive_bools, reason = "the flags are independent")]
@@ -40,7 +47,21 @@ pub struct References {
     pub statuses: Vec<String>,
 }
 
-pub fn references(source: &str) -> References {
+/// The result is remembered, since every task of a sweep asks about the same few expressions.
+pub fn references(source: &str) -> Rc<References> {
+    thread_local!(static KNOWN: RefCell<HashMap<String, Rc<References>>> = RefCell::default());
+    KNOWN.with_borrow_mut(|known| {
+        if let Some(found) = known.get(source) {
+            return Rc::clone(found);
+        }
+        if known.len() == MAX_REMEMBERED {
+            known.clear();
+        }
+        Rc::clone(known.entry(source.into()).or_insert(analyse(source).into()))
+    })
+}
+
+fn analyse(source: &str) -> References {
     let tokens = tokenize(source, true, SyntaxConfig, WhitespaceConfig::default());
     let tokens = tokens.map_while(Result::ok).map(|(token, _)| token);
     // The lexer panics if it is asked for more after an end.
@@ -178,7 +199,7 @@ pub fn paths_in(node: &Node, paths: &mut Vec<Vec<String>>) {
         Kind::Scalar(scalar) if node.is_template() => {
             for piece in pieces(&scalar.text).unwrap_or_default() {
                 if let Piece::Expression(source) = piece {
-                    paths.extend(references(source).paths);
+                    paths.extend_from_slice(&references(source).paths);
                 }
             }
         }
@@ -196,7 +217,7 @@ pub fn plain_references(template: &Node) -> Vec<Vec<String>> {
         Piece::Expression(source) => Some(references(source)).filter(|found| found.is_path),
         Piece::Text(_) => None,
     });
-    plain.flat_map(|found| found.paths).collect()
+    plain.flat_map(|found| found.paths.clone()).collect()
 }
 
 /// Reports an error if `node` uses a secret. `holder` names the layer that `node` is part of, which

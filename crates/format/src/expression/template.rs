@@ -24,7 +24,13 @@ pub fn is_whole(text: &str) -> bool {
 /// Splits a template into its pieces. Returns `None` if an expression is never closed.
 pub fn pieces(mut text: &str) -> Option<Vec<Piece<'_>>> {
     let mut pieces = Vec::new();
-    while let Some((before, after)) = text.split_once(OPEN) {
+    // A search for one character needs no set-up, which would cost more than a short text's scan.
+    let find = |text: &str| {
+        text.match_indices('$').map(|(at, _)| at).find(|at| text[*at..].starts_with(OPEN))
+    };
+    while let Some(at) = find(text) {
+        let before = &text[..at];
+        let after = &text[at + OPEN.len()..];
         if let Some(before) = before.strip_suffix('$') {
             pieces.extend([Piece::Text(before), Piece::Text(OPEN)]);
             text = after;

@@ -310,10 +310,12 @@ fn background(node: &Node) -> Result<Option<Background>, Diagnostic> {
 }
 
 pub(super) fn glob(text: &str, span: &Span) -> Result<String, Diagnostic> {
-    let why = match globset::Glob::new(text) {
-        Ok(_) if !text.is_empty() => return Ok(text.into()),
-        Ok(_) => "it is empty".into(),
-        Err(error) => error.kind().to_string(),
+    // Parsing is slow, and a text without these characters cannot be malformed.
+    let parsed = text.contains(['*', '[', '{', '}', '\\']).then(|| globset::Glob::new(text));
+    let why = match parsed {
+        Some(Err(error)) => error.kind().to_string(),
+        _ if text.is_empty() => "it is empty".into(),
+        _ => return Ok(text.into()),
     };
     Err(Diagnostic::error(span, format!("`{text}` is not a glob")).label(why))
 }

@@ -19,8 +19,8 @@ impl Scan<'_> {
     /// The paths on the host that `expansion` may stand for.
     pub(super) fn paths(&self, expansion: &str) -> Vec<PathBuf> {
         // An unknown start is mostly the script's own folder, as in `$(dirname "$0")/lib.sh`.
-        let expansion =
-            expansion.rsplit_once(&format!("{UNKNOWN}/")).map_or(expansion, |(_, rest)| rest);
+        let mut rests = expansion.rmatch_indices(UNKNOWN).map(|(at, _)| &expansion[at + 1..]);
+        let expansion = rests.find_map(|rest| rest.strip_prefix('/')).unwrap_or(expansion);
         if expansion.trim_matches(UNKNOWN).is_empty() {
             return Vec::new();
         }

@@ -146,6 +146,9 @@ impl Scheduler<'_> {
     }
 
     fn declared_change(&self, old: &Declared, inputs: &Inputs) -> Option<String> {
+        if *old == inputs.declared {
+            return None;
+        }
         let Declared { values, settings, code, sources, upstream } = &inputs.declared;
         // An expression that is new or gone is an edit of the script, which `code` reports.
         let before = self.items_of(&old.values);

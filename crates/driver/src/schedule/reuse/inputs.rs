@@ -79,22 +79,7 @@ impl Scheduler<'_> {
         let mut generated = Files::default();
         let mut described = Items::new();
         if options.tracks_files() {
-            let source_patterns = self.source_patterns(options, job);
-            let output_patterns = self.output_patterns(options, job);
-            let digests = Arc::clone(&self.digests);
-            let folders = Arc::clone(&self.folders);
-            let number = step.number;
-            let is_quick =
-                source_patterns.are_quick_to_read() && output_patterns.are_quick_to_read();
-            (sources, generated, described) = self
-                .blocking_unless(is_quick, move || {
-                    let mut sources = source_patterns.find_in(&folders)?;
-                    let generated = output_patterns.find_in(&folders)?;
-                    sources.paths.retain(|path| !generated.paths.contains(path));
-                    let described = describe_files(&sources.paths, &digests, number)?;
-                    Ok((sources, generated, described))
-                })
-                .await?;
+            (sources, generated, described) = self.find_files(options, job, step.number).await?;
             if self.has_planned_restores() {
                 let both =
                     [&self.source_patterns(options, job), &self.output_patterns(options, job)];
@@ -139,6 +124,35 @@ impl Scheduler<'_> {
             sources,
             generated,
         })
+    }
+
+    /// Returns what `sources` and `generates` match, and the digests of the sources.
+    async fn find_files(
+        &self,
+        options: &StepOptions,
+        job: &Job,
+        step: usize,
+    ) -> Result<(Files, Files, Items), Failure> {
+        let digests = Arc::clone(&self.digests);
+        let describe = move |mut sources: Files, generated: Files| -> io::Result<_> {
+            sources.paths.retain(|path| !generated.paths.contains(path));
+            let described = describe_files(&sources.paths, &digests, step)?;
+            Ok((sources, generated, described))
+        };
+        if job.process.folder.as_os_str().is_empty()
+            && options.not_sources.is_empty()
+            && options.not_generated.is_empty()
+            && let Some(sources) = Files::of_plain_paths(&options.sources)
+            && let Some(generated) = Files::of_plain_paths(&options.generates)
+        {
+            return Ok(describe(sources, generated)?);
+        }
+        let sources = self.source_patterns(options, job);
+        let outputs = self.output_patterns(options, job);
+        let folders = Arc::clone(&self.folders);
+        let is_quick = sources.are_quick_to_read() && outputs.are_quick_to_read();
+        let find = move || describe(sources.find_in(&folders)?, outputs.find_in(&folders)?);
+        self.blocking_unless(is_quick, find).await
     }
 
     /// The digest that the file of a `sys_file` has now. A file that cannot be read is left out.

@@ -101,9 +101,12 @@ impl Branch {
             let digests = before.iter().map(|other| of(other).to_string());
             digest_of_set(digests.chain(own.map(|digest| format!("own {digest}"))).collect())
         };
+        let whole = combine(|other| other.whole, own.digest);
+        let differs =
+            own.portable.is_some() || before.iter().any(|other| other.portable != other.whole);
         let lineage = Lineage {
-            whole: combine(|other| other.whole, own.digest),
-            portable: combine(|other| other.portable, own.portable()),
+            whole,
+            portable: if differs { combine(|other| other.portable, own.portable()) } else { whole },
             unknown: first(|other| other.unknown, own.digest.is_none()),
             changed: first(|other| other.changed, own.has_changed),
             outdated: first(|other| other.outdated, own.outdated.is_some()),

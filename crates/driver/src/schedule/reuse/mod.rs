@@ -204,12 +204,14 @@ impl Scheduler<'_> {
         self.note_makers(success, &inputs.identity.id);
         let portable = self.portable_fingerprint(success, inputs, job);
         let mut journal = self.journal.borrow_mut();
-        let last = journal.last_known_success(&inputs.identity.id).map(Success::fingerprint);
-        let has_changed = last != Some(success.fingerprint());
+        let digest = success.fingerprint();
+        let has_changed = journal
+            .last_known_success(&inputs.identity.id)
+            .is_none_or(|last| !std::ptr::eq(last, success) && last.fingerprint() != digest);
         task.fingerprint.set(Some(Fingerprint {
             portable,
             has_changed,
-            ..Fingerprint::of(success.fingerprint())
+            ..Fingerprint::of(digest)
         }));
         if success.task.id != inputs.identity.id || !journal.history().is_latest(success) {
             journal.record(Success { task: inputs.identity.clone(), ..success.clone() }, true);

@@ -12,7 +12,7 @@ use super::lineage::Fingerprint;
 use super::remote::made_image;
 use super::standing_files::StandingFiles;
 use crate::plan::ResolvedTask;
-use crate::reuse::{Code, ProbeSubjects, describe_files};
+use crate::reuse::{Code, ProbeSubjects, are_quick_to_read, describe_files};
 use crate::schedule::job_handle::JobReport;
 use crate::schedule::{Scheduler, TaskInfo, TaskNote};
 use crate::store::{
@@ -115,7 +115,9 @@ impl Scheduler<'_> {
         let paths = inputs.sources.paths.clone();
         let digests = Arc::clone(&self.digests);
         let step = info.step;
-        let now = self.blocking(move || describe_files(&paths, &digests, step)).await?;
+        let is_quick = are_quick_to_read(&paths);
+        let describe = move || describe_files(&paths, &digests, step);
+        let now = self.blocking_unless(is_quick, describe).await?;
         if now != *before {
             let checked = before.iter().map(|(path, digest)| {
                 (
@@ -187,8 +189,9 @@ impl Scheduler<'_> {
         let folders = Arc::clone(&self.folders);
         let digests = Arc::clone(&self.digests);
         let step = info.step;
+        let is_quick = patterns.are_quick_to_read() && are_quick_to_read(&delivered);
         let (unmatched, generated, artifacts) = self
-            .blocking(move || {
+            .blocking_unless(is_quick, move || {
                 let made = patterns.find_in(&folders)?;
                 Ok((
                     made.unmatched,
