@@ -7,7 +7,7 @@ use std::cell::LazyCell;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use playbook_driver::observers::{self, Lane, ObserverThread, PATIENCE};
+use playbook_driver::observers::{self, Lane, ObserverThread};
 use playbook_driver::plan::Plan;
 use playbook_driver::policy::Policy;
 use playbook_driver::schedule::Secrets;
@@ -99,7 +99,7 @@ impl PluginObservers {
     async fn finish(self) {
         let mut all = Box::pin(join_all(self.0.into_iter().map(ObserverThread::finish)));
         if tokio::time::timeout(SILENT_WAIT, &mut all).await.is_err() {
-            tracing::info!("Waiting up to {} for observers", humantime::format_duration(PATIENCE));
+            tracing::info!("Waiting for observers to catch up");
             all.await;
         }
     }

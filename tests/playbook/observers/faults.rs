@@ -27,7 +27,7 @@ fn one_that_loops_or_sleeps_for_ever_is_stopped_after_the_run() {
 fn a_signal_ends_the_wait() {
     let project = need!(observed("in: finish, do: sleep", "", STEPS));
     let run = project.start("p.yml");
-    eventually("the wait", || run.so_far().err.contains("Waiting up to 10s for observers"));
+    eventually("the wait", || run.so_far().err.contains("Waiting for observers"));
     run.signal(Signal::SIGINT);
     run.wait().code(130).err_lacks("did not finish");
 }
@@ -99,6 +99,14 @@ fn one_that_is_too_slow_skips_its_backlog_and_still_gets_the_end() {
     let [.., end, last] = &seen[..] else { panic!("{seen:?}") };
     assert_eq!(end["type"], "run_end");
     assert_eq!(last["lost"], 104 - types(&seen).len());
+}
+
+#[test]
+fn one_that_keeps_pace_gets_its_whole_backlog_however_long_that_takes() {
+    let steps = "steps: [{run: 'yes {} | head -n 25000 >>$PLAYBOOK_METRICS'}]";
+    let project = need!(observed("in: observe, pause: 100", "", steps));
+    project.ok().err_lacks("WARN");
+    assert_eq!(project.shell("grep -c '\"metric\"' out/seen"), "25000\n");
 }
 
 #[test]

@@ -18,8 +18,9 @@ pub use self::queue::Lane;
 use self::worker::Worker;
 use crate::policy::AdmittedObserver;
 
-/// How long an observer may take to finish after the run, and an imposed one to start before it.
-pub const PATIENCE: Duration = Duration::from_secs(10);
+/// How long an observer may take to finish once it no longer keeps pace after the run, and an imposed
+/// one to start before the run.
+const PATIENCE: Duration = Duration::from_secs(10);
 
 /// The run's handle to an observer. Dropping the handle stops the observer, and reports its losses.
 pub struct ObserverThread {
@@ -90,16 +91,19 @@ impl ObserverThread {
         self.queue.close();
     }
 
-    /// Waits for the observer's end, until `PATIENCE` after `close`.
+    /// Waits for the observer's end, for as long as it works off its backlog and `PATIENCE` more.
     pub async fn finish(mut self) {
-        let deadline = self.queue.close() + PATIENCE;
-        if tokio::time::timeout_at(deadline, &mut self.ended).await.is_err() {
-            let limit = format_duration(PATIENCE);
-            tracing::warn!(
-                "The observer `{}` is stopped: it did not finish within {limit}",
-                self.name
-            );
+        self.queue.close();
+        loop {
+            let since = self.queue.waits_since();
+            if tokio::time::timeout_at(since + PATIENCE, &mut self.ended).await.is_ok() {
+                return;
+            } else if self.queue.waits_since() == since {
+                break;
+            }
         }
+        let limit = format_duration(PATIENCE);
+        tracing::warn!("The observer `{}` is stopped: it did not finish within {limit}", self.name);
     }
 }
 

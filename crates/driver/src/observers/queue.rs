@@ -17,8 +17,9 @@ const BATCH_BYTES: usize = 1 << 20;
 /// How long a small batch waits for more events. Waking a thread for each would slow quick steps.
 const LINGER: Duration = Duration::from_millis(25);
 
-/// How long after the run an observer still gets its backlog. The rest of its time is for the
-/// run's outcome, so that a slow observer can close what it has opened.
+/// How long after the run an observer still gets the backlog of output, and one that does not keep
+/// pace any backlog. The rest of its time is for the run's outcome, so that a slow observer can close
+/// what it has opened.
 const BACKLOG_TIME: Duration = Duration::from_secs(8);
 
 /// Each lane has a limit of its own, so that a flood of output cannot push out a task's end.
@@ -44,6 +45,8 @@ struct State {
     pushed: u64,
     delivered: u64,
     closed_at: Option<Instant>,
+    /// When the observer has last taken a batch quickly and without an error.
+    kept_pace_at: Option<Instant>,
     /// Whether the observer is gone, so that events are only counted.
     is_abandoned: bool,
 }
@@ -73,9 +76,17 @@ impl State {
         waiting.min_by_key(|lane| lane.events[0].0)?.pop()
     }
 
+    /// After the run, the time from which the wait for the observer counts.
+    fn waits_since(&self) -> Option<Instant> {
+        self.closed_at.and(self.closed_at.max(self.kept_pace_at))
+    }
+
     fn take(&mut self, most: usize) -> Vec<String> {
-        if self.closed_at.is_some_and(|closed| closed.elapsed() > BACKLOG_TIME) {
+        let is_over = |since: Option<Instant>| since.is_some_and(|it| it.elapsed() > BACKLOG_TIME);
+        if is_over(self.waits_since()) {
             self.lanes[..Lane::Outcome as usize].fill_with(Backlog::default);
+        } else if is_over(self.closed_at) {
+            self.lanes[Lane::Output as usize] = Backlog::default();
         }
         let mut batch = Vec::new();
         let mut bytes = 0;
@@ -106,12 +117,16 @@ impl EventQueue {
         self.arrived.notify_one();
     }
 
-    /// Marks the end of the events. Returns when that was first done.
-    pub fn close(&self) -> Instant {
-        let closed_at = *lock(&self.state).closed_at.get_or_insert_with(Instant::now);
+    /// Marks the end of the events.
+    pub fn close(&self) {
+        lock(&self.state).closed_at.get_or_insert_with(Instant::now);
         self.arrived.notify_one();
         self.closed.notify_one();
-        closed_at
+    }
+
+    /// The end of the events, or else the later time at which the observer has last kept pace.
+    pub fn waits_since(&self) -> Instant {
+        lock(&self.state).waits_since().unwrap_or_else(Instant::now)
     }
 
     /// Waits for up to `most` events, in the order in which they came. `None` after the last.
@@ -134,8 +149,12 @@ impl EventQueue {
     }
 
     /// Notes that the observer has answered a call with this many events.
-    pub fn note_delivered(&self, events: usize) {
-        lock(&self.state).delivered += events as u64;
+    pub fn note_delivered(&self, events: usize, has_kept_pace: bool) {
+        let mut state = lock(&self.state);
+        state.delivered += events as u64;
+        if has_kept_pace {
+            state.kept_pace_at = Some(Instant::now());
+        }
     }
 
     /// How many events have been delivered, and how many have come.

@@ -80,7 +80,9 @@ async fn follow(name: &str, mut session: Session, queue: &EventQueue, echoes: &E
     let mut shown = HashSet::new();
     while let Some(batch) = queue.next_batch(most).await {
         let began = Instant::now();
-        match session.observe(&batch).await.map_err(|failure| echoes.hide_in(failure)) {
+        let answer = session.observe(&batch).await.map_err(|failure| echoes.hide_in(failure));
+        let has_kept_pace = answer.is_ok() && began.elapsed() <= CALL_TIME;
+        match answer {
             Err(failure) if !session.is_usable() => {
                 return warn(&format!("The observer `{name}` has died"), &failure);
             }
@@ -89,7 +91,7 @@ async fn follow(name: &str, mut session: Session, queue: &EventQueue, echoes: &E
             }
             _ => {}
         }
-        queue.note_delivered(batch.len());
+        queue.note_delivered(batch.len(), has_kept_pace);
         if began.elapsed() > CALL_TIME {
             most = (batch.len() / 2).max(1);
         } else if batch.len() == most && began.elapsed() < CALL_TIME / 2 {
