@@ -148,6 +148,40 @@ fn an_engine_that_cannot_see_the_hosts_files_gets_them_by_upload() {
 }
 
 #[test]
+fn a_reused_container_on_another_engine_loses_the_files_that_were_deleted_here() {
+    let other = need!(OtherEngine::start("apart", &[]));
+    let project = Project::new(&format!(
+        "steps:
+- {{run: 'true', docker: &reused {{image: {SHELL}, reuse: true}}}}
+- run: rm -r data/old data/folder
+- {{run: ls data, docker: *reused}}"
+    ));
+    let project = project.file("data/old", "").file("data/folder/a", "").file("data/kept", "");
+    project.env("DOCKER_HOST", other.address()).ok().out("kept\n");
+    assert_eq!(other.leftovers(), "");
+}
+
+#[test]
+fn a_port_that_is_taken_on_another_engines_machine_does_not_make_a_service_ready() {
+    let other = need!(OtherEngine::start("apart", &[]));
+    let port = free_port();
+    let deploy = |name: &str, command: &str| {
+        format!(
+            "- {{action: sys_deploy, service: {name}, ready: {{port: {port}}}, settle: 0s, \
+            container: {{image: {SHELL}, command: '{command}', stop_timeout: 0s}}}}\n"
+        )
+    };
+    let first = deploy("first", &format!("httpd -f -p 127.0.0.1:{port}"));
+    let playbook = format!(
+        "steps:\n{first}{}finally: [{{action: sys_deploy, service: first, state: absent}}]",
+        deploy("second", "sleep 600")
+    );
+    let project = Project::new(&playbook).env("DOCKER_HOST", other.address());
+    project.fails(4).err_has(&["step 2 failed", "something else listens"]);
+    assert_eq!(other.leftovers(), "");
+}
+
+#[test]
 fn playbook_inside_a_container_drives_the_engine_outside() {
     need!(engine());
     let socket = docker(&["context", "inspect", "--format", "{{.Endpoints.docker.Host}}"])

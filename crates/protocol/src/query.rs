@@ -27,6 +27,10 @@ pub enum Query {
     ResolvePaths { paths: Vec<PathBuf> },
     /// Ends once something accepts a connection at the address.
     AwaitPort { host: String, port: u16 },
+    /// Returns whether something accepts a connection at this port of `localhost` now.
+    CheckPort { port: u16 },
+    /// Removes these files and empty folders, in order.
+    RemoveEntries { paths: Vec<PathBuf> },
     /// Sends one HTTP request. Returns null if the answer is good, and otherwise a description.
     CheckHttp { host: String, port: u16, path: String },
     /// Records what the root folder holds, for `SendChanges`.

@@ -190,6 +190,13 @@ impl Actions {
             Query::AwaitPort { host, port } => {
                 link.unless_signalled(port::await_port(host, *port)).await
             }
+            Query::CheckPort { port } => Ok(Value::Bool(port::is_open("localhost", *port).await)),
+            Query::RemoveEntries { paths } => {
+                for path in paths {
+                    playbook_system::file_tree::remove_entry(path);
+                }
+                Ok(Value::Null)
+            }
             Query::CheckHttp { host, port, path } => {
                 let check = async { Ok(http_check::check_http(host, *port, path).await) };
                 link.unless_signalled(Box::pin(check)).await

@@ -18,11 +18,13 @@ pub async fn await_port(host: &str, port: u16) -> Outcome {
         }
         tokio::time::sleep(Duration::from_millis(50)).await;
     }
-    let attempt = || {
-        tokio::time::timeout(Duration::from_secs(2), tokio::net::TcpStream::connect((host, port)))
-    };
-    while !matches!(attempt().await, Ok(Ok(_))) {
+    while !is_open(host, port).await {
         tokio::time::sleep(Duration::from_millis(50)).await;
     }
     Ok(Value::Null)
+}
+
+pub async fn is_open(host: &str, port: u16) -> bool {
+    let attempt = tokio::net::TcpStream::connect((host, port));
+    matches!(tokio::time::timeout(Duration::from_secs(2), attempt).await, Ok(Ok(_)))
 }

@@ -159,11 +159,22 @@ impl ChownHelper {
         self.run(ChownRequest { uid, gid, folders, ..ChownRequest::default() }, mounts, host).await
     }
 
-    /// Runs `request` in a container. No signal interrupts this, since it also cleans up after a
-    /// signal.
     async fn run(
         &self,
         request: ChownRequest,
+        mounts: Vec<Mount>,
+        host: &DockerHost,
+    ) -> Result<(), Failure> {
+        let mut job = Job::query(Query::Noop);
+        job.process.change_owner = Some(request);
+        self.run_job(job, mounts, host).await
+    }
+
+    /// Runs `job` as root in a container. No signal interrupts this, since it also cleans up after a
+    /// signal.
+    pub async fn run_job(
+        &self,
+        job: Job,
         mut mounts: Vec<Mount>,
         host: &DockerHost,
     ) -> Result<(), Failure> {
@@ -192,9 +203,7 @@ impl ChownHelper {
         let done = async {
             let container = resources.container(spec, link).await?;
             let mut connection = Connection::new(container.start(true).await?);
-            let mut job = Job::query(Query::Noop);
-            job.process.change_owner = Some(request);
-            let lost = || Failure::system("the container that changes their owner has ended");
+            let lost = || Failure::system("the container that works on them has ended");
             connection.wait_for_greeting(link).await?.then_some(()).ok_or_else(lost)?;
             let peer = Peer::new(connection, PeerLocation::Container, link.run());
             peer.request(|id| AgentRequest::Start(id, Box::new(job)), link)

@@ -20,7 +20,7 @@ use super::create::{ContainerBuilder, ContainerResources, Origin, StepContainer}
 use super::engine_socket;
 use super::host::DockerHost;
 use super::network::Networking;
-use super::ownership::Ownership;
+use super::ownership::{ChownHelper, Ownership};
 use super::precreated::Precreation;
 use super::services::Services;
 use super::uploads::Uploads;
@@ -45,6 +45,7 @@ struct Started {
     origin: Origin,
     services: Services,
     uploads: tokio::sync::Mutex<Uploads>,
+    helper: ChownHelper,
     caches: Caches,
     _key_agents: Vec<KeyAgent>,
     /// The names and labels of containers that the step may have started through the engine's
@@ -100,7 +101,10 @@ impl ContainerSession {
         let mut reservation = if let Some(reservation) = first {
             reservation
         } else {
-            link.unless_signalled(async { uploads.lock().await.send(link).await }).await?;
+            let mut uploads = link.unless_signalled(async { Ok(uploads.lock().await) }).await?;
+            uploads.repeat_deletions(&self.started.helper, &self.host).await?;
+            link.unless_signalled(uploads.send(link)).await?;
+            drop(uploads);
             let wanted = if matches!(job.action, Action::Query(_)) { 0 } else { gpus.len() };
             link.unless_signalled(GpuReservation::take(gpus, wanted, link)).await?
         };
@@ -286,7 +290,9 @@ impl Started {
         }
         let peer = Peer::new(connection, PeerLocation::Container, link.run());
         services.start(&peer, link).await?;
+        let agent_binary = container.agent_binary.clone();
         Ok(Self {
+            helper: ChownHelper { image: origin.image.clone(), agent_binary },
             container: created,
             peer,
             adapter,

@@ -116,6 +116,19 @@ impl Manifest {
         Ok(packed)
     }
 
+    /// Forgets the entries that are no longer under `root`, and returns them with each folder after
+    /// its contents.
+    pub fn take_deleted(&mut self, root: &Path) -> Vec<PathBuf> {
+        let is_gone = |name: &PathBuf, _: &mut Sent| {
+            fs::symlink_metadata(within(root, name)).is_err_and(|it| {
+                matches!(it.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
+            })
+        };
+        let mut names: Vec<_> = self.0.extract_if(.., is_gone).map(|(name, _)| name).collect();
+        names.reverse();
+        names
+    }
+
     /// Returns the number of bytes of contents that were added.
     fn add_if_changed(
         &mut self,

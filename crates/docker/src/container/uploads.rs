@@ -1,12 +1,14 @@
 //! Stands in for bind mounts on an engine that does not see this machine's files. A folder goes
 //! into a volume, and what a step changed there comes back.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use indicatif::HumanBytes;
-use playbook_protocol::{Failure, Level, Mount, MountKind};
+use playbook_protocol::{Failure, Job, Level, Mount, MountKind, Query};
 use playbook_system::channel::JobLink;
 
+use super::host::DockerHost;
+use super::ownership::ChownHelper;
 use super::transfer::{Manifest, Snapshot};
 use crate::api::{ContainerHandle, ContainerSpec, Image, Resources, add_file};
 
@@ -28,6 +30,8 @@ struct Upload {
     /// A container in which the upload is writable, at the path `inside`.
     via: ContainerHandle,
     inside: String,
+    /// The writable mount at `inside`. A single file has none.
+    volume: Option<Mount>,
     manifest: Manifest,
     snapshot: Snapshot,
 }
@@ -63,13 +67,13 @@ impl Uploads {
         }
         if !folders.is_empty() {
             // The engine would refuse to write through the step's own, read-only mount.
-            let targets: Vec<_> = helper.mounts.iter().map(|mount| mount.target.clone()).collect();
+            let volumes = helper.mounts.clone();
             self.new_volumes.extend_from_slice(&helper.mounts);
             let via = resources.container(helper, link).await?;
-            for (bind, inside) in folders.into_iter().zip(targets) {
+            for (bind, volume) in folders.into_iter().zip(volumes) {
                 let withheld =
                     if withholds_secrets(&bind) { self.withheld.clone() } else { Vec::new() };
-                self.add(bind, via.clone(), inside, withheld, link).await?;
+                self.add(bind, via.clone(), Some(volume), withheld, link).await?;
             }
         }
         Ok(mounts)
@@ -102,6 +106,7 @@ impl Uploads {
             writable: false,
             via,
             inside,
+            volume: None,
             manifest: Manifest::default(),
             snapshot,
         };
@@ -124,8 +129,7 @@ impl Uploads {
         link: &JobLink,
     ) -> Result<(), Failure> {
         for file in std::mem::take(&mut self.files) {
-            let inside = file.target.clone();
-            self.add(file, container.clone(), inside, Vec::new(), link).await?;
+            self.add(file, container.clone(), None, Vec::new(), link).await?;
         }
         if !generated.is_empty() {
             container
@@ -143,7 +147,7 @@ impl Uploads {
         &mut self,
         bind: Mount,
         via: ContainerHandle,
-        inside: String,
+        volume: Option<Mount>,
         withheld: Vec<PathBuf>,
         link: &JobLink,
     ) -> Result<(), Failure> {
@@ -151,12 +155,32 @@ impl Uploads {
             source: bind.source.into(),
             writable: bind.writable,
             via,
-            inside,
+            inside: volume.as_ref().map_or(bind.target, |volume| volume.target.clone()),
+            volume,
             manifest: Manifest::default(),
             snapshot: Snapshot { withheld, ..Snapshot::default() },
         };
         link.unless_signalled(upload.send(link)).await?;
         self.sent.push(upload);
+        Ok(())
+    }
+
+    /// Removes from the engine what has been deleted on the host since the last transfer. The
+    /// engine's API cannot remove a file, so `helper` does.
+    pub async fn repeat_deletions(
+        &mut self,
+        helper: &ChownHelper,
+        host: &DockerHost,
+    ) -> Result<(), Failure> {
+        for Upload { source, inside, volume, manifest, .. } in &mut self.sent {
+            let Some(volume) = volume else { continue };
+            let names = manifest.take_deleted(source);
+            if !names.is_empty() {
+                let paths = names.iter().map(|name| Path::new(inside).join(name)).collect();
+                let job = Job::query(Query::RemoveEntries { paths });
+                Box::pin(helper.run_job(job, vec![volume.clone()], host)).await?;
+            }
+        }
         Ok(())
     }
 

@@ -70,18 +70,40 @@ impl Readiness {
     pub async fn expect_free_ports(
         &self,
         container: &ContainerHandle,
-        docker_host: &DockerHost,
+        docker_host: &Arc<DockerHost>,
+        probe: &Container,
+        link: &JobLink,
     ) -> Result<(), Failure> {
-        for &port in self.ports() {
-            if docker_host.shares_files
-                && container.is_on_host_network().await?
-                && TcpStream::connect(("localhost", port)).await.is_ok()
-            {
-                return Err(Failure::step(format!("something else listens on port {port}"))
-                    .hint("stop it, or choose another port"));
-            }
+        if self.ports().is_empty() || !container.is_on_host_network().await? {
+            return Ok(());
         }
-        Ok(())
+        // The ports of another machine can be seen only from a container there.
+        let mut session = None;
+        if !docker_host.shares_files {
+            let network = Network::Named("host".into());
+            session = Some(open_probe(probe, network, docker_host, link).await?);
+        }
+        let checked = async {
+            for &port in self.ports() {
+                let is_taken = if let Some(session) = &session {
+                    let query = Job::query(Query::CheckPort { port });
+                    let answer = session.run(query, &JobLink::detached(link.run())).await?;
+                    matches!(answer, playbook_protocol::Value::Bool(true))
+                } else {
+                    TcpStream::connect(("localhost", port)).await.is_ok()
+                };
+                if is_taken {
+                    return Err(Failure::step(format!("something else listens on port {port}"))
+                        .hint("stop it, or choose another port"));
+                }
+            }
+            Ok(())
+        };
+        let checked = Box::pin(checked).await;
+        if let Some(session) = session {
+            session.close(link).await;
+        }
+        checked
     }
 
     /// Waits until the container is ready. `probe` has the base settings of the container that
@@ -99,14 +121,7 @@ impl Readiness {
         let waited = async {
             if !self.ports().is_empty() {
                 let network = Network::Named(format!("container:{}", container.id));
-                let probe = Container {
-                    image: "scratch".into(),
-                    user: User::Image,
-                    network,
-                    ..probe.clone()
-                };
-                session =
-                    Some(Box::pin(ContainerSession::open(docker_host, &probe, None, link)).await?);
+                session = Some(open_probe(probe, network, docker_host, link).await?);
             }
             link.unless_signalled(Box::pin(self.watch(container, session.as_ref(), link.run())))
                 .await
@@ -161,6 +176,17 @@ impl Readiness {
             crashed = crash => crashed,
         }
     }
+}
+
+/// Starts the container that checks ports, with the settings of `base`.
+async fn open_probe(
+    base: &Container,
+    network: Network,
+    docker_host: &Arc<DockerHost>,
+    link: &JobLink,
+) -> Result<ContainerSession, Failure> {
+    let probe = Container { image: "scratch".into(), user: User::Image, network, ..base.clone() };
+    Box::pin(ContainerSession::open(docker_host, &probe, None, link)).await
 }
 
 async fn check(

@@ -257,7 +257,7 @@ impl<'a> Rollout<'a> {
         }
         check_signal().await?;
         self.link.log(Level::Info, format!("Starting the new {}", member.name));
-        readiness.expect_free_ports(new, self.docker_host).await?;
+        readiness.expect_free_ports(new, self.docker_host, &self.probe(), self.link).await?;
         new.start_detached().await?;
         readiness.wait(new, self.docker_host, &self.probe(), self.link).await
     }

@@ -107,6 +107,8 @@ impl Policy {
             Action::Query(
                 Query::Noop
                 | Query::AwaitPort { host: _, port: _ }
+                | Query::CheckPort { port: _ }
+                | Query::RemoveEntries { paths: _ }
                 | Query::CheckHttp { host: _, port: _, path: _ }
                 | Query::ResolvePaths { paths: _ }
                 | Query::ListRoot { skips_closed: _ }
