@@ -5,6 +5,7 @@ use indoc::indoc;
 use super::secrets::assert_not_stored;
 use super::{assert_has, stdout};
 use crate::support::Project;
+use crate::support::docker::engine;
 
 #[test]
 fn a_variable_in_a_name_or_a_matrix_is_shown_but_not_stored() {
@@ -27,6 +28,23 @@ fn a_variable_in_a_name_or_a_matrix_is_shown_but_not_stored() {
     assert_has(&stdout(&project, "show last"), &["named ${{ env.X }}"]);
     assert_has(&stdout(&project, "results item"), &["*** (digest ", "plain"]);
     project.run("attach last").code(4).err_has(&["k=*** (digest ", ") runs again"]);
+    assert_not_stored(&project, "hunter");
+}
+
+#[test]
+fn a_variable_in_the_name_of_an_image_or_a_machine_is_not_stored() {
+    need!(engine());
+    let project = Project::new(indoc! {"
+        steps:
+        - run: 'true'
+          docker: {image: 'absent:${{ env.X }}', pull: never}
+          on_failure: continue
+        - {run: 'true', remote: '${{ env.X }}.invalid'}
+    "});
+    let project = project.file("bin/ssh", "#!/bin/sh\nexit 255\n").env("X", "hunter22");
+    let said = project.shell("chmod +x bin/ssh; PATH=$PWD/bin:$PATH $PLAYBOOK p.yml 2>&1 || true");
+    assert_has(&said, &["absent:hunter22", "hunter22.invalid"]);
+    assert_has(&stdout(&project, "show last"), &["absent:${{ env.X }}", "${{ env.X }}.invalid"]);
     assert_not_stored(&project, "hunter");
 }
 

@@ -168,6 +168,8 @@ impl TaskHead {
             step: self.step,
             label: self.label,
             written_label: None,
+            written_image: None,
+            written_host: None,
             is_named: self.is_named,
             tag: self.tag,
             parameters: self.parameters.node().entries().to_vec(),

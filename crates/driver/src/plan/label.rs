@@ -3,7 +3,7 @@
 use indexmap::IndexMap;
 use playbook_format::diagnostic::shorten;
 use playbook_format::expression::{is_whole, map_expressions};
-use playbook_format::mask::{Mask, has_private_part};
+use playbook_format::mask::{MASK, Mask, has_private_part};
 use playbook_format::spec::{StepOptions, Work};
 use playbook_format::yaml::Node;
 
@@ -24,6 +24,22 @@ impl Step {
     /// The `name` as it is written, if the one in `options` must not be stored.
     pub fn label_without_variables(&self, options: &StepOptions) -> Option<String> {
         options.node.get("name").is_some_and(is_hidden).then(|| self.label(self.options()))
+    }
+
+    /// The `key` under `hop` as it is written, if the one in `options` must not be stored. The key's
+    /// value may also stand for the whole of `hop`.
+    pub fn setting_without_variables(
+        &self,
+        options: &StepOptions,
+        hop: &str,
+        key: &str,
+    ) -> Option<String> {
+        let whole = options.node.get(hop)?;
+        if !whole.span.is_sensitive && !whole.get_or_self(key).is_some_and(is_hidden) {
+            return None;
+        }
+        let written = self.options().node.get(hop).and_then(|hop| hop.get_or_self(key));
+        Some(written.and_then(Node::text).unwrap_or(MASK).into())
     }
 
     /// The label of one task. A step's key comes from `label` instead, which no value changes.

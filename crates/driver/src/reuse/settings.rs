@@ -79,7 +79,15 @@ pub fn settings(options: &StepOptions, parameters: Option<&Node>, job: &Job, mas
     if options.on_failure == OnFailure::Expect {
         items.insert("on_failure".into(), "=expect".into());
     }
+    let remote = options.node.get("remote");
+    let is_confidential = remote.is_some_and(|remote| {
+        let host = remote.get_or_self("host").unwrap_or(remote);
+        [remote, host].iter().any(|node| node.span.is_sensitive || node.span.is_private)
+    });
     match route.host() {
+        Some(host) if is_confidential => {
+            items.insert("remote".into(), Digest::of(host.as_bytes()).to_string())
+        }
         Some(host) => items.insert("remote".into(), format!("={host}")),
         None => items.insert("platform".into(), format!("={OS}-{ARCH}")),
     };

@@ -154,6 +154,8 @@ impl<'a> Emitter<'a> {
         Arc::new(TaskInfo {
             label: self.text(&task.label),
             written_label: optional(&task.written_label),
+            written_image: optional(&task.written_image),
+            written_host: optional(&task.written_host),
             tag: self.text(&task.tag),
             parameters: task.parameters.clone(),
             span: task.span.clone(),

@@ -29,6 +29,8 @@ impl Scheduler<'_> {
             tag: shorten(step.id().unwrap_or(&label), TaskInfo::MAX_TAG).into(),
             label,
             written_label: step.label_without_variables(options),
+            written_image: step.setting_without_variables(options, "docker", "image"),
+            written_host: step.setting_without_variables(options, "remote", "host"),
             is_named: options.name.is_some() || step.id().is_some(),
             parameters: branch
                 .parameters

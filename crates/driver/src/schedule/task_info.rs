@@ -21,6 +21,9 @@ pub struct TaskInfo {
     pub label: String,
     /// The step's `name` as it is written, if `label` has the value of an inherited variable.
     pub written_label: Option<String>,
+    /// The texts that stand for `image` and `host` where those must not be stored.
+    pub written_image: Option<String>,
+    pub written_host: Option<String>,
     /// Whether the label is the step's name or id, rather than derived from its command.
     pub is_named: bool,
     /// The prefix of the task's output lines: the step's id, or else its label.

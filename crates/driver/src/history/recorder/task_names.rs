@@ -16,11 +16,13 @@ pub struct TaskNames {
     salt: Salt,
     /// What the record has in place of each label and parameter, as messages spell them.
     replacements: BTreeMap<String, String>,
+    /// The same for images and machines, which are replaced only as whole words.
+    places: BTreeMap<String, String>,
 }
 
 impl TaskNames {
     pub fn new(salt: Salt) -> Self {
-        Self { salt, replacements: BTreeMap::new() }
+        Self { salt, replacements: BTreeMap::new(), places: BTreeMap::new() }
     }
 
     pub fn head(&mut self, task: &TaskInfo, mask: &Mask) -> TaskHead {
@@ -32,6 +34,13 @@ impl TaskNames {
                 head.tag = shorten(written, TaskInfo::MAX_TAG).into();
             }
             head.label.clone_from(written);
+        }
+        for (shown, written) in
+            [(&mut head.image, &task.written_image), (&mut head.host, &task.written_host)]
+        {
+            if let Some((shown, written)) = shown.as_mut().zip(written.as_ref()) {
+                self.places.insert(std::mem::replace(shown, written.clone()), written.clone());
+            }
         }
         let all = Node::new_map(&task.span, task.parameters.iter().cloned());
         let stored = storable(&all, mask, &self.salt);
@@ -55,6 +64,25 @@ impl TaskNames {
                 message = message.replace(shown, stored);
             }
         }
+        for (shown, stored) in self.places.iter().rev().filter(|(shown, _)| !shown.is_empty()) {
+            message = replace_word(&message, shown, stored);
+        }
         message
     }
+}
+
+/// Replaces `word` wherever no letter or digit touches it.
+fn replace_word(text: &str, word: &str, replacement: &str) -> String {
+    let mut replaced = String::new();
+    let mut copied = 0;
+    for (start, _) in text.match_indices(word) {
+        let end = start + word.len();
+        if !text[..start].ends_with(char::is_alphanumeric)
+            && !text[end..].starts_with(char::is_alphanumeric)
+        {
+            replaced.extend([&text[copied..start], replacement]);
+            copied = end;
+        }
+    }
+    replaced + &text[copied..]
 }
