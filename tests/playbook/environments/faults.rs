@@ -104,6 +104,25 @@ fn a_token_in_a_query_reaches_the_server_and_neither_records_nor_output() {
 }
 
 #[test]
+fn a_token_in_a_path_reaches_the_server_and_neither_pins_nor_output() {
+    const TOKEN: &str = "aB3dEf6hIj9kLm2n";
+    let (project, _index, port) =
+        need!(with_index("steps: [{python: {requirements: r.txt}, run: alpha}]", ""));
+    let ask = |version: &str| {
+        let url = format!("http://127.0.0.1:{port}/{TOKEN}/alpha-{version}-py3-none-any.whl");
+        project.write("r.txt", format!("alpha @ {url}"));
+    };
+    project.shell(&format!("mkdir wheels/{TOKEN}; cp wheels/alpha-1.0-* wheels/{TOKEN}"));
+    ask("1.0");
+    project.run("lock p.yml -vv").code(0).err_lacks(TOKEN);
+    project.run("p.yml --locked -vv").code(0).out("alpha 1.0\n").err_lacks(TOKEN);
+    assert!(project.read("playbook.lock").contains("/hidden-token/alpha"));
+    project.shell(&format!("! grep -r {TOKEN} playbook.lock ../state; rm playbook.lock"));
+    ask("9.0");
+    project.run("p.yml").code(1).err_has(&["/hidden-token/alpha-9.0"]).err_lacks(TOKEN);
+}
+
+#[test]
 fn the_hashes_of_a_requirements_file_are_checked() {
     let (project, _index, port) =
         need!(with_index("steps: [{python: {requirements: r.txt}, run: alpha}]", ""));

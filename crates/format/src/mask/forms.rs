@@ -16,6 +16,10 @@ pub fn of(secret: &str) -> Vec<Vec<u8>> {
     if secret.contains("://") {
         // A client drops the last `/` of a server's address before it adds a path.
         whole.push(secret.trim().trim_end_matches('/').into());
+        // An error or a server's log may show only the path or the login.
+        if !secret.trim().contains(char::is_whitespace) {
+            parts.extend(super::credentials::in_url(secret).into_iter().map(Into::into));
+        }
     }
     for kept in ["", "/", "!*'()"] {
         let encoded = percent_encoded(secret, kept);

@@ -1,5 +1,6 @@
 //! Keeps secrets out of all that playbook prints or stores.
 
+pub mod credentials;
 mod echoes;
 mod forms;
 mod stream;

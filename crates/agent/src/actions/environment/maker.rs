@@ -8,6 +8,7 @@ use playbook_protocol::{
 use playbook_system::channel::JobLink;
 use tempfile::TempDir;
 
+use super::path_tokens::PathTokens;
 use super::settings::RequestKeys;
 use super::{MANIFESTS, Store, conda, credentials, installed, settings};
 use crate::actions::process_env::ProcessEnv;
@@ -127,19 +128,21 @@ impl<'a> Maker<'a> {
 
     /// Turns a tool's list of packages into that of a pin.
     pub fn for_pin(&self, text: &str) -> String {
-        let known = if text.contains('?') { self.written_urls() } else { String::new() };
-        credentials::strip_restorably(text, &known)
+        let known = if text.contains("://") { self.written_urls() } else { String::new() };
+        PathTokens::of(&known)
+            .hide(&credentials::strip_restorably(text, &known))
             .replace(&self.folder_url(), &format!("file://{PROJECT_ROOT}/"))
     }
 
     /// Turns a pin's list of packages into one that a tool can install.
     pub fn for_tool(&self, text: &str) -> String {
-        credentials::restore(text, &self.written_urls())
+        let known = self.written_urls();
+        credentials::restore(&PathTokens::of(&known).restore(text), &known)
             .replace(&format!("file://{PROJECT_ROOT}/"), &self.folder_url())
     }
 
     /// All the text in which the user may have written a URL with its credentials.
-    fn written_urls(&self) -> String {
+    pub fn written_urls(&self) -> String {
         let Recipe { requirements, constraints, options, conda, channels, local, .. } = self.recipe;
         let mut texts = [&requirements[..], constraints, options, conda, channels].concat();
         texts.push(settings::text(self.recipe, self.env));

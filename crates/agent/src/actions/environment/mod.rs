@@ -8,6 +8,7 @@ pub mod credentials;
 mod hashes;
 mod installed;
 mod maker;
+mod path_tokens;
 mod pixi;
 mod queries;
 pub mod settings;

@@ -12,6 +12,7 @@ use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::net::unix::pipe::Receiver;
 
 use super::maker::Maker;
+use super::path_tokens::PathTokens;
 use super::{causes, credentials};
 use crate::actions::process::exit_code;
 use crate::actions::process_env::ProcessEnv;
@@ -171,9 +172,11 @@ impl Call<'_> {
         tree.set_kill_on_drop(true);
         let mut output = BufReader::new(Receiver::from_owned_fd(reader.into())?).split(b'\n');
         let mut last = VecDeque::new();
+        let tokens = PathTokens::of(&maker.written_urls());
+        let strip = |text: &str| tokens.hide(&credentials::strip(text));
         let mut follow = async || {
             while let Ok(Some(line)) = output.next_segment().await {
-                let line = credentials::strip(String::from_utf8_lossy(&line).trim_end());
+                let line = strip(String::from_utf8_lossy(&line).trim_end());
                 let level = if causes::is_progress(&line) { Level::Info } else { Level::Debug };
                 if !line.is_empty() {
                     maker.link.log(level, format!("{name}: {}", line.trim_start()));
@@ -206,7 +209,7 @@ impl Call<'_> {
             return Ok(text);
         }
         let said: Vec<_> = last.into_iter().rev().chain(causes::errors_in_json(&text)).collect();
-        let said = credentials::strip(&said.join("\n"));
+        let said = strip(&said.join("\n"));
         let mut failure = Failure::system(format!(
             "the environment ({}) cannot be made: `{name}` ended with exit code {}",
             maker.request.name,
