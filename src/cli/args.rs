@@ -50,7 +50,7 @@ pub enum Command {
     /// Report every error and warning, and run nothing
     Check(Input),
     /// Print a step's context, with the place that each value comes from
-    Context(OneStep),
+    Context(Context),
     /// Print what would run, where and why
     Plan(PlanArgs),
     /// Pin a playbook's images, packages, plugins and sub-workflows in playbook.lock
@@ -297,6 +297,15 @@ impl OneStep {
     pub fn options(&self) -> Options {
         Options { steps: vec![self.step.clone()], ..self.input.options() }
     }
+}
+
+#[derive(clap::Args)]
+pub struct Context {
+    #[command(flatten)]
+    pub step: OneStep,
+    /// Show the private values of transformers such as dotenv. Secrets stay masked
+    #[arg(long)]
+    pub show_private: bool,
 }
 
 #[derive(clap::Args)]

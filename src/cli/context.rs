@@ -2,6 +2,7 @@
 
 use playbook_driver::DriverContext;
 use playbook_driver::plan::RunMode;
+use playbook_format::context::Context;
 use playbook_format::yaml::Writer;
 use playbook_protocol::{Failure, Fault};
 
@@ -12,7 +13,7 @@ use crate::runnable::RunnablePlan;
 
 /// Prints the step's context. For a sweep, each task's context is a YAML document of its own.
 pub async fn run(
-    args: &args::OneStep,
+    args::Context { step: args, show_private }: &args::Context,
     driver: &DriverContext,
     console: &Console,
 ) -> Result<(), Stop> {
@@ -28,7 +29,9 @@ pub async fn run(
     let own = || summary.records.iter().filter(|record| record.task.step == number);
     let documents: Vec<_> = own()
         .filter_map(|record| {
-            Some(record.context.as_ref()?.write_masked(Writer::new(true), driver.run.mask()).0)
+            let write =
+                if *show_private { Context::write_masked } else { Context::write_for_display };
+            Some(write(record.context.as_ref()?, Writer::new(true), driver.run.mask()).0)
         })
         .collect();
     if documents.is_empty() {

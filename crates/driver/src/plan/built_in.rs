@@ -188,7 +188,8 @@ fn dump(folder: &str, context: &Context, mask: &Mask) -> Operation {
     let path = Path::new(folder).join(format!("ctxdump-{}.yml", uuid(&text))).display().to_string();
     let change =
         Change::Write { contents: Contents::Text(text), sha256: None, mode: None, owner: None };
-    Operation::Job(Action::File(FileEdit { path, change, is_secret: false }))
+    let is_secret = context.has_private_values;
+    Operation::Job(Action::File(FileEdit { path, change, is_secret }))
 }
 
 /// A version 8 UUID, made from the SHA-256 of `text`.
