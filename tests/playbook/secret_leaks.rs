@@ -79,6 +79,45 @@ fn the_file_of_a_secret_is_not_saved_as_an_artifact_from_a_volume() {
 }
 
 #[test]
+fn a_hard_link_to_the_file_of_a_secret_is_withheld_too() {
+    let project = need!(with_token(
+        "- {run: cat deep/*, docker: BASE}
+- {run: cat deep/*, docker: {image: BASE, workspace: copy}}
+- {action: sys_build, image: NAME, context: ../outside, inline: \"FROM scratch\\nCOPY . /\"}
+- {run: ln keys/token deep/new, artifacts: [deep, 'deep/n*']}"
+    ));
+    project.sh("mkdir deep; ln keys/* deep; cp -rl deep ../outside");
+    project.ok().out("public\npublic\n");
+    let files = project.files_of("NAME") + &project.sh("find artifacts");
+    assert_eq!(files.matches("other").count(), 2, "{files}");
+    assert!(!files.contains("token") && !files.contains("new"), "{files}");
+}
+
+#[test]
+fn an_env_file_that_sets_the_variable_of_a_secret_is_withheld() {
+    let project = Project::new(indoc! {"
+        secrets: {token: {env: TOKEN}}
+        env_file: [conf/private, conf/public]
+        steps: [{run: 'test -n ${{ secrets.token }}', artifacts: conf}]
+    "});
+    let project = project.file("conf/private", "TOKEN=hunter22").file("conf/public", "A=1");
+    project.ok();
+    assert_eq!(project.shell("ls artifacts/1/conf"), "public\n");
+}
+
+#[test]
+fn the_password_and_the_token_of_a_secret_url_are_masked_on_their_own() {
+    let project = Project::new(indoc! {r#"
+        secrets: {url: {env: URL}}
+        steps:
+        - run: echo "POST /${U#*//*/}"; echo "${U%@*}" | cut -d':' -f3
+          env: {U: "${{ secrets.url }}"}
+    "#});
+    let url = "https://me:hunter22@chat.example/services/aB3dEf6hIj9kLm2n?wait=true";
+    project.env("URL", url).ok().out("POST /services/***?wait=true\n***\n");
+}
+
+#[test]
 fn short_parts_of_a_secret_are_masked_where_they_are_printed_together() {
     let steps = "- run: echo ${{ secrets.s | split('-') }}\n- run: echo ${{ secrets.s | list }}";
     Project::new(&format!("secrets: {{s: {{env: S}}}}\nsteps:\n{steps}"))
@@ -135,6 +174,9 @@ steps: [{action: f, url: 'db://${{ KEY }}@host', copy: {of: '${{ KEY | upper }}'
         shown.contains("epochs: 37") && !shown.to_lowercase().contains("wombat"),
         "{shown:.3000}"
     );
+    let context = project.run("context p.yml 1").code(0).out;
+    assert!(context.contains("KEY: ") && !context.to_lowercase().contains("wombat"), "{context}");
+    assert!(project.run("context p.yml 1 --show-private").code(0).out.contains("KEY: wombat"));
     project.run("p.yml --set show=yes").code(0).out("db://wombat@host\n");
 }
 

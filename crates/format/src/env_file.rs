@@ -34,6 +34,10 @@ impl Assignments {
         Ok(Self(parsed.into()))
     }
 
+    pub fn sets(&self, name: &str) -> bool {
+        self.0.iter().any(|assignment| assignment.key == name)
+    }
+
     /// Adds the file's variables to `variables`. A variable that `inherited` has keeps that value.
     /// A reference to one of the `secrets`' variables is an error, since each step would get it.
     pub fn apply(

@@ -232,7 +232,7 @@ fn a_task_that_is_given_a_secret_or_has_copied_one_is_not_stored() {
         - {run: 'echo >>$RAN; cp data d', sources: data, generates: d}
     "})
     .with(|project| project.env("TOKEN", "hunter2-hunter2").env("SHORT", "q").file("key", "open sesame"));
-    team.runs(5, "ann", "").err_has(&["Step 1 stays out", "Step 2 stays out", "hold a secret"]);
+    team.runs(5, "ann", "").err_has(&["Step 1 stays out", "Step 2 stays out", "Step 3 stays out"]);
     team.runs(4, "bob", "");
     assert_eq!(team.0.shell("grep -rl hunter2 ../shared || true"), "");
 }

@@ -8,6 +8,7 @@ mod files;
 mod keys;
 pub mod minio;
 mod places;
+mod secrets;
 
 use std::process::Command;
 

@@ -12,7 +12,7 @@ use playbook_protocol::{
 };
 use playbook_sandbox::granted_folder;
 use playbook_system::channel::JobLink;
-use playbook_system::file_tree::{Walk, is_staging};
+use playbook_system::file_tree::{LinkedFiles, Walk, is_staging};
 
 /// The artifacts of a job, and the place that they are taken from.
 pub struct ArtifactCollector {
@@ -34,8 +34,9 @@ impl ArtifactCollector {
         let cwd = &locate(&self.folder, self.cwd.as_deref().unwrap_or("."));
         let mut excluded: Vec<_> =
             self.artifacts.withheld.iter().map(|file| resolve(file)).collect();
+        let linked = LinkedFiles::among(&excluded);
         excluded.push(cwd.join(Artifacts::FOLDER));
-        let mut sender = ArtifactSender { link, excluded, errors: Vec::new() };
+        let mut sender = ArtifactSender { link, excluded, linked, errors: Vec::new() };
         let found = sender.find(&self.artifacts, cwd);
         self.check_permission(&found, link).await?;
         for (name, path) in found {
@@ -105,6 +106,8 @@ struct ArtifactSender<'a> {
     /// The files of secrets, and the folder of earlier artifacts, which would otherwise be copied
     /// into each new set.
     excluded: Vec<PathBuf>,
+    /// The files of secrets that have other names too, which the step itself may have made.
+    linked: LinkedFiles,
     errors: Vec<String>,
 }
 
@@ -135,7 +138,7 @@ impl ArtifactSender<'_> {
                 let name: PathBuf =
                     if artifacts.flatten { parts.rev().take(1).collect() } else { parts.collect() };
                 let path = resolve(&cwd.join(path));
-                if self.excluded.contains(&path) && !path.is_dir() {
+                if self.excluded.contains(&path) && !path.is_dir() || self.linked.contains(&path) {
                     self.errors.extend(
                         (!is_glob(glob))
                             .then(|| format!("its artifact `{glob}` is a secret's file")),
@@ -159,8 +162,9 @@ impl ArtifactSender<'_> {
 
     async fn send_tree(&mut self, root: PathBuf, name: PathBuf) {
         let excluded = &self.excluded;
+        let linked = &self.linked;
         let walk = Walk::new(root.clone(), name).skipping(|path| {
-            let is_excluded = excluded.iter().any(|other| other == path);
+            let is_excluded = excluded.iter().any(|other| other == path) || linked.contains(path);
             (is_excluded || path.file_name().is_some_and(is_staging)) && path != root
         });
         for found in walk {

@@ -57,6 +57,13 @@ impl LoadedPlugin {
         self.declaration.node.has_templates()
     }
 
+    /// Whether an expression in the plugin's `config` names a secret.
+    pub fn names_secret(&self) -> bool {
+        let mut paths = Vec::new();
+        playbook_format::expression::paths_in(&self.declaration.node, &mut paths);
+        paths.iter().any(|path| path[0] == "secrets")
+    }
+
     /// Returns the plugin with the expressions in its `config` expanded.
     pub fn configured(&self, expander: &mut Expander) -> Result<Plugin, Unresolved> {
         let mut plugin = self.plugin.clone();

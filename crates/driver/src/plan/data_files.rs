@@ -32,6 +32,8 @@ pub struct DataFiles {
     /// The values that an `env_file` has for the variables of secrets, by each secret's `within`
     /// and its variable.
     pub(super) secrets: RefCell<HashMap<(Option<usize>, String), String>>,
+    /// The resolved paths of the files of `env_file` that set the variable of a secret.
+    pub(super) with_secrets: RefCell<HashSet<PathBuf>>,
     makers: RefCell<HashMap<Wanted, Rc<Makers>>>,
     pub(super) lists: FileLists,
     /// The policy's verdict on each path: the path to read in its place, or the refusal.

@@ -19,7 +19,8 @@ impl Plan {
         with_includers.flat_map(own).collect()
     }
 
-    fn find_used_results(&self, step: &Step) -> BTreeSet<usize> {
+    /// The variables that the expressions of `step` name, with those of the values that it inherits.
+    pub(super) fn paths_named_by(&self, step: &Step) -> Vec<Vec<String>> {
         let spec = &step.loaded.spec;
         let mut paths = Vec::new();
         let of_groups =
@@ -34,6 +35,11 @@ impl Plan {
         {
             paths_in(node, &mut paths);
         }
+        paths
+    }
+
+    fn find_used_results(&self, step: &Step) -> BTreeSet<usize> {
+        let paths = self.paths_named_by(step);
         let named =
             paths.iter().filter(|path| path[0] == "steps").flat_map(|path| match path.get(1) {
                 Some(id) => Vec::from_iter(self.index_seen_from(step, id)),

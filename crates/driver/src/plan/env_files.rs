@@ -80,6 +80,9 @@ impl StepFiles<'_> {
             None => self.plan.files.env_files.get(&path, &file.path, &(), parse),
         };
         let applied = read.and_then(|assignments| {
+            if secrets.iter().any(|name| assignments.sets(name)) {
+                self.plan.files.with_secrets.borrow_mut().insert(path.clone());
+            }
             assignments.apply(&file.path, &inherited, secrets, variables).map_err(Diagnostic::from)
         });
         match applied {

@@ -27,6 +27,7 @@ mod resolver;
 mod run_plugins;
 mod script;
 mod search;
+mod secret_files;
 mod secret_use;
 mod selection;
 mod step;
@@ -64,6 +65,7 @@ pub use selection::{Role, Selection};
 pub use step::Step;
 
 use self::pinning::Pinning;
+use self::secret_files::HardLinks;
 use crate::environment;
 use crate::load::{Composition, LoadedPlaybook, PrivatePath, RunPlugins, StepExit};
 use crate::policy::Policy;
@@ -87,6 +89,7 @@ pub struct Plan {
     pub policy: Arc<Policy>,
     pub mode: RunMode,
     pub files: DataFiles,
+    hard_links: HardLinks,
     pinning: Pinning,
     large_values: LargeValues,
     encodings: Encodings,
@@ -189,6 +192,7 @@ impl Plan {
             policy,
             mode,
             files: DataFiles::default(),
+            hard_links: HardLinks::default(),
             large_values: LargeValues::default(),
             encodings: Encodings::default(),
             known_waits: RefCell::default(),

@@ -55,7 +55,7 @@ impl Operation {
     /// Keeps other users from what the task writes or serves, if that content `holds_secret`.
     pub(super) fn protect_secret(mut self, holds_secret: bool) -> Self {
         match &mut self {
-            Self::Job(Action::File(edit)) => edit.is_secret = holds_secret,
+            Self::Job(Action::File(edit)) => edit.is_secret |= holds_secret,
             Self::Job(Action::Serve(site)) => site.is_public |= !holds_secret,
             _ => {}
         }
@@ -112,7 +112,7 @@ impl ResolvedTask {
             code: &step.loaded.code,
             sources: &options.sources,
             generates: &options.generates,
-            secret_files: &plan.secret_files().collect::<Vec<_>>(),
+            secret_files: &plan.withheld_from(step, options.container()),
         });
         route
     }
@@ -195,7 +195,7 @@ impl ResolvedTask {
 
     /// Withholds the files of secrets from the job, except a file that the step `generates`.
     fn withhold_secrets(&self, job: &mut Job, plan: &Plan, step: &Step) {
-        let mut files: Vec<_> = plan.secret_files().collect();
+        let mut files = plan.withheld_from(step, self.options.container());
         if files.is_empty() {
             return;
         }

@@ -1,10 +1,9 @@
 //! Which secrets a run needs, and whether a step may create a secret's file.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use playbook_format::diagnostic::Diagnostic;
-use playbook_format::paths;
-use playbook_format::spec::{Secret, SecretSource};
+use playbook_format::spec::{Secret, SecretSource, StepOptions};
 use playbook_format::yaml::Node;
 use playbook_protocol::{Action, Container, HopKind};
 
@@ -29,14 +28,6 @@ pub struct SecretUse {
 }
 
 impl Plan {
-    /// The resolved path of each secret's file.
-    pub(crate) fn secret_files(&self) -> impl Iterator<Item = PathBuf> {
-        self.secrets.iter().filter_map(|secret| match &secret.source {
-            SecretSource::File(path, _) => Some(paths::locate(&secret.folder, path)),
-            _ => None,
-        })
-    }
-
     /// The secret whose source is the environment variable `name`.
     pub(super) fn secret_from_variable(&self, name: &str) -> Option<&Secret> {
         let is_source = |source: &_| matches!(source, SecretSource::Env(own) if own == name);
@@ -95,6 +86,36 @@ impl Plan {
         })
     }
 
+    /// Whether the text of `step` gives it a secret, or a transformer's private values.
+    pub fn names_secret(&self, step: &Step) -> bool {
+        let names_one = |step| self.paths_named_by(step).iter().any(|path| path[0] == "secrets");
+        let mut with_includers = std::iter::successors(Some(step), |step| self.includer_of(step));
+        let mut plugins = step.loaded.plugin.iter().chain(&step.loaded.transformers);
+        plugins.any(|plugin| plugin.description.is_private || plugin.names_secret())
+            || !self.secrets.is_empty() && with_includers.any(names_one)
+    }
+
+    /// Whether a task of `step` may leave something for later steps that its `generates` and
+    /// `artifacts` do not list. A step with `generates` is taken at its word.
+    pub fn may_write_undeclared(&self, step: &Step, options: &StepOptions) -> bool {
+        let is_sealed = |container: &Container| {
+            !container.reuse
+                && container.caches.is_empty()
+                && !container.with_services().any(can_write)
+        };
+        if options.node.get("generates").is_some()
+            || self.container(step, options).is_some_and(is_sealed)
+        {
+            return false;
+        }
+        match &step.loaded.kind {
+            StepKind::Group => false,
+            StepKind::Run(_) => true,
+            StepKind::Call(action) => may_write(action),
+            StepKind::BuiltIn(name, parameters) => step.sets_state() || runs_code(name, parameters),
+        }
+    }
+
     /// Whether `step` may write a file whose name it does not spell out.
     pub(super) fn may_make_unnamed(&self, step: &Step) -> bool {
         let options = step.options();
@@ -112,20 +133,27 @@ impl Plan {
         match &step.loaded.kind {
             StepKind::Group => false,
             StepKind::Run(run) => options.shell.is_some() || !is_plain(run),
-            StepKind::Call(action) => match &**action {
-                Action::Plugin { plugin, .. } => {
-                    !plugin.grant.write.is_empty() || !plugin.grant.exec.is_empty()
-                }
-                _ => true,
-            },
+            StepKind::Call(action) => may_write(action),
             StepKind::BuiltIn(name, parameters) => {
-                parameters.has_templates()
-                    || ["sys_shell", "sys_command", "sys_run", "sys_deploy"]
-                        .contains(&name.as_str())
-                    || parameters.get("extract").is_some()
+                parameters.has_templates() || runs_code(name, parameters)
             }
         }
     }
+}
+
+fn may_write(call: &Action) -> bool {
+    match call {
+        Action::Plugin { plugin, .. } => {
+            !plugin.grant.write.is_empty() || !plugin.grant.exec.is_empty()
+        }
+        _ => true,
+    }
+}
+
+/// Whether the built-in action `name` runs code of the user's that can reach the host's files.
+fn runs_code(name: &str, parameters: &Node) -> bool {
+    ["sys_shell", "sys_command", "sys_run", "sys_deploy"].contains(&name)
+        || parameters.get("extract").is_some()
 }
 
 fn can_write(container: &Container) -> bool {

@@ -179,6 +179,20 @@ impl Step {
         tags.is_some_and(|tags| tags.texts().any(|tag| tag == wanted))
     }
 
+    pub fn has_condition(&self) -> bool {
+        self.loaded.spec.when.is_some()
+    }
+
+    /// Whether the step works on an engine's images or containers.
+    pub fn works_on_engine(&self) -> bool {
+        self.loaded.is_delivery()
+    }
+
+    /// Whether the step is a built-in action that writes one file.
+    pub fn edits_file(&self) -> bool {
+        matches!(self.action(), Some("sys_file" | "sys_replace" | "sys_merge" | "sys_ctxdump"))
+    }
+
     pub fn is_fork(&self) -> bool {
         self.action() == Some("sys_fork")
     }

@@ -58,9 +58,10 @@ pub async fn pack(
         Relocation::Leaves(named) => std::mem::take(&mut *lock(named)),
         _ => NamedFiles::default(),
     };
-    let withheld = private_files(plan);
+    let mut withheld = private_files(plan);
     let secret_files: HashSet<_> = plan.secret_files().collect();
     let env_files = env_files(plan, &withheld, &secret_files);
+    withheld.extend(plan.withheld_files());
     let mut policies = standard_paths(run);
     policies.extend(given_policies.iter().map(|path| resolve(path)));
     policies.retain(|path| path.is_file());

@@ -7,6 +7,7 @@
 //! and what counts as a change.
 
 pub mod archive;
+mod linked_files;
 mod reader;
 mod receiver;
 mod replacement;
@@ -18,6 +19,7 @@ mod walk;
 use std::io;
 use std::path::{Path, PathBuf};
 
+pub use self::linked_files::LinkedFiles;
 pub use self::reader::{EntryReader, LocalEntry, is_movable, stat};
 pub use self::receiver::{TreeReceiver, check_writable};
 pub use self::replacement::{Replacement, remove_entry};

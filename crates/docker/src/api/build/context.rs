@@ -11,7 +11,7 @@ use playbook_format::pattern::Ignore;
 use playbook_format::yaml;
 use playbook_protocol::{Digest, Entry, EntryKind, Failure, FileStat, Timestamp};
 use playbook_system::file_tree::archive::append;
-use playbook_system::file_tree::{LocalEntry, Walk};
+use playbook_system::file_tree::{LinkedFiles, LocalEntry, Walk};
 
 const IGNORE_FILE: &str = ".dockerignore";
 
@@ -79,9 +79,11 @@ impl BuildContext {
 
     /// Removes the entries that are read from any of `files`, whatever their names in the context.
     pub fn leave_out(&mut self, files: &[PathBuf]) {
-        self.entries.retain(
-            |_, entry| !matches!(&entry.contents, Contents::File(path) if files.contains(path)),
-        );
+        let linked = LinkedFiles::among(files);
+        self.entries.retain(|_, entry| match &entry.contents {
+            Contents::File(path) => !files.contains(path) && !linked.contains(path),
+            _ => true,
+        });
     }
 
     pub(super) fn insert(&mut self, name: PathBuf, entry: ContextEntry) {

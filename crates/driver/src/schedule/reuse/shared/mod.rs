@@ -11,6 +11,7 @@ mod restore;
 mod scope;
 mod standing;
 mod store;
+mod taint;
 mod tree;
 
 use std::cell::{Cell, RefCell};
@@ -28,6 +29,7 @@ use playbook_protocol::{Action, Digest, Job, Level, Progress};
 pub use self::lookup::Candidate;
 use self::scope::Scope;
 pub use self::store::Upload;
+use self::taint::{Taint, Taints};
 use super::inputs::Inputs;
 use crate::plan::ResolvedTask;
 use crate::schedule::{Scheduler, TaskInfo};
@@ -48,6 +50,8 @@ pub struct Sharing {
     /// The id of the task that has last made each file in this run, by the file's name in a key.
     makers: RefCell<HashMap<String, Rc<str>>>,
     writers: RefCell<Vec<Weak<Writer>>>,
+    /// `None` until the first task is judged.
+    taints: RefCell<Option<Taints>>,
     /// In a dry run, the description of each file that would be restored, by its absolute path.
     /// `None` for one that would be removed.
     planned: RefCell<BTreeMap<PathBuf, Option<String>>>,
@@ -89,6 +93,7 @@ impl Scheduler<'_> {
     ) -> Option<SharedTask> {
         self.cache()?;
         let options = &resolved.options;
+        let taint = self.follow_secrets(inputs, resolved, job, info);
         let runs_code = matches!(
             job.action,
             Action::Script { .. }
@@ -101,11 +106,11 @@ impl Scheduler<'_> {
         let is_declared = !options.sources.is_empty() && options.declares_outputs();
         if !is_declared || !runs_code || job.keep.commit.is_some() || info.is_interactive {
             return None;
-        } else if self.is_given_secret(inputs, resolved) {
+        } else if let Some(taint) = taint {
             if !self.options.dry && self.warned.borrow_mut().insert(format!("cache {}", info.step))
             {
-                let why =
-                    format!("Step {} stays out of the cache: it is given a secret", info.step);
+                let how = taint.describe(self.plan);
+                let why = format!("Step {} stays out of the cache: {how}", info.step);
                 self.events.log(None, Level::Info, &why);
             }
             return None;
@@ -119,6 +124,26 @@ impl Scheduler<'_> {
         Some(SharedTask { twin })
     }
 
+    /// Returns how a secret may reach the task, and notes that the task may then pass it on.
+    fn follow_secrets(
+        &self,
+        inputs: &Inputs,
+        resolved: &ResolvedTask,
+        job: &Job,
+        info: &TaskInfo,
+    ) -> Option<Taint> {
+        let step = &self.plan.steps[info.step - 1];
+        let mut taints = self.sharing.taints.borrow_mut();
+        let taints = taints.get_or_insert_with(|| Taints::before_run(self.plan));
+        let taint = if self.is_given_secret(inputs, resolved) {
+            Taint::Given
+        } else {
+            taints.find(self.plan, step, &resolved.options, inputs)?
+        };
+        taints.note(self.plan, step, &resolved.options, job);
+        Some(taint)
+    }
+
     /// A secret may also come in an earlier step's result, in a sub-workflow's arguments, in an
     /// `env_file`, or as a source.
     fn is_given_secret(&self, inputs: &Inputs, resolved: &ResolvedTask) -> bool {
@@ -126,7 +151,7 @@ impl Scheduler<'_> {
         let context = resolved.context.entries().map(|entry| &entry.value);
         let mut values = context.chain(resolved.evaluated.values()).chain([&resolved.options.node]);
         resolved.uses_secret
-            || self.plan.secret_files().any(|file| {
+            || self.plan.withheld_files().into_iter().any(|file| {
                 let name = inputs.location.name_in_run(&file);
                 inputs.sources.paths.contains(&name) || inputs.sources.paths.contains(&file)
             })

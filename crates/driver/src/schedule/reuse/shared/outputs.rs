@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use aho_corasick::AhoCorasick;
 use playbook_cache::{Error, Kind, MAX_OUTPUTS, Output, Packer, Packing, RawPath};
+use playbook_format::mask::credentials;
 use playbook_format::paths::resolve;
 use playbook_format::spec::StepOptions;
 use playbook_format::yaml::Node;
@@ -23,16 +24,6 @@ use crate::store::{FileStat, Success};
 
 /// A shorter secret is found in too many files by chance.
 const MIN_SECRET_BYTES: usize = 6;
-
-/// The variables that may hold a cache's credentials. Steps inherit them, and one that stored them
-/// would let every reader write.
-const CREDENTIALS: [&str; 5] = [
-    "AWS_SECRET_ACCESS_KEY",
-    "AWS_SESSION_TOKEN",
-    "AZURE_STORAGE_ACCOUNT_KEY",
-    "AZURE_STORAGE_SAS_TOKEN",
-    "GOOGLE_SERVICE_ACCOUNT_KEY",
-];
 
 /// Something to store, with the path that the entry gives it.
 pub struct Item {
@@ -148,6 +139,7 @@ impl Scheduler<'_> {
         generated: Vec<Item>,
         artifacts: Vec<Item>,
         attempt: &SuccessfulAttempt,
+        secrets: Option<AhoCorasick>,
         info: &TaskInfo,
     ) -> Result<Packed, Refusal> {
         let count = generated.len() + artifacts.len();
@@ -157,7 +149,6 @@ impl Scheduler<'_> {
         let Some(log) = attempt.report.transcript.encode() else {
             return refuse("it has logged too many metrics");
         };
-        let secrets = self.secret_finder();
         let top = resolve(".".as_ref());
         // A shell's `pwd` prints the path as the user has typed it.
         let typed = self.plan.run().var_os("PWD").map(PathBuf::from);
@@ -197,10 +188,19 @@ impl Scheduler<'_> {
         self.blocking(move || Ok(pack())).await?
     }
 
-    /// Finds the secrets that the run knows, and the cache's credentials. `None` if there are none.
-    pub(super) fn secret_finder(&self) -> Option<AhoCorasick> {
+    /// Finds the secrets that the run knows, and the credentials among the variables that `job` may
+    /// have, such as the cache's own. `None` if there are none.
+    pub(super) fn secret_finder(&self, options: &StepOptions, job: &Job) -> Option<AhoCorasick> {
         let mut spellings = self.plan.run().mask().spellings();
-        spellings.extend(CREDENTIALS.iter().filter_map(|name| self.plan.run().var(name)));
+        let inherited = self.plan.run().variables();
+        let inherited =
+            inherited.iter().filter_map(|(name, value)| name.to_str().zip(value.to_str()));
+        // What is left comes from an `env_file`. A value that the playbook spells out is public.
+        let is_written = |name: &String| options.env.iter().any(|(own, _)| own == name);
+        let own = job.process.variables.iter().filter(|(name, _)| !is_written(name));
+        let own = own.filter_map(|(name, value)| Some((name.as_str(), value.as_deref()?)));
+        let found = inherited.chain(own).flat_map(|(name, it)| credentials::in_variable(name, it));
+        spellings.extend(found.map(String::from));
         spellings.retain(|text| text.len() >= MIN_SECRET_BYTES);
         AhoCorasick::new(&spellings).ok().filter(|_| !spellings.is_empty())
     }

@@ -120,7 +120,8 @@ impl Scheduler<'_> {
             let (mut shape, found) = self.shape_of((success, attempt), inputs, job, info).await?;
             let (generated, kept) = self.generated_items(upload, success, options, job).await?;
             let artifacts = self.artifact_items(success, attempt, job)?;
-            let packed = self.pack(generated, artifacts, attempt, info).await?;
+            let secrets = self.secret_finder(options, job);
+            let packed = self.pack(generated, artifacts, attempt, secrets.clone(), info).await?;
             let outputs = &upload.writer.scope;
             let names = |files: &BTreeMap<PathBuf, String>| {
                 files.keys().map(|path| RawPath(outputs.portable(path))).collect()
@@ -130,8 +131,7 @@ impl Scheduler<'_> {
             shape.is_bound_to_folder = packed.names_folder || inputs.code.uses_folder_name;
             let encoded = Bytes::from(shape.encode());
             let run = self.plan.run();
-            if packed.has_secret || self.secret_finder().is_some_and(|it| it.is_match(&encoded[..]))
-            {
+            if packed.has_secret || secrets.is_some_and(|it| it.is_match(&encoded[..])) {
                 return refuse("its files, its result or its log hold a secret");
             }
             let standing: Vec<_> =
