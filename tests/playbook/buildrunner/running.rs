@@ -167,6 +167,19 @@ fn the_engines_socket_is_mounted_only_if_the_policy_allows() {
 }
 
 #[test]
+fn a_container_whose_commands_do_not_mention_docker_gets_the_socket_only_by_the_flag() {
+    let build = need!(Build::new(indoc! {"
+        steps:
+          one:
+            run:
+              image: @base
+              cmd: ls /*daemon 2>/dev/null || echo none
+    "}));
+    build.run_local("").code(0).out("none\n").err_lacks("socket");
+    build.run_local("--docker-socket").code(0).out("docker.sock\n");
+}
+
+#[test]
 fn the_ssh_agent_has_only_the_keys_that_the_step_names() {
     let build = need!(Build::new(""));
     let image = Image::with_programs(&build, "ssh-add");

@@ -21,6 +21,7 @@ Usage: buildrunner [FLAGS]
   --keep-step-artifacts              Leave earlier results in place
   --clean-cache                      Remove all caches first
   --publish-ports                    Publish the `ports` of `run`
+  --docker-socket                    Give every container the Docker socket
   --container-labels K=V,K=V         Label every container
   --print-generated-files            Print what Jinja makes of the file, and run nothing
   --log-generated-files              Log that, and go on
@@ -46,6 +47,7 @@ pub struct Flags {
     pub keep_step_artifacts: bool,
     pub clean_cache: bool,
     pub publish_ports: bool,
+    pub docker_socket: bool,
     /// The labels for every container, each as `KEY=VALUE`.
     pub labels: Vec<String>,
     pub print_generated_files: bool,
@@ -89,6 +91,7 @@ impl Flags {
                 Long("keep-step-artifacts") => flags.keep_step_artifacts = true,
                 Long("clean-cache") => flags.clean_cache = true,
                 Long("publish-ports") => flags.publish_ports = true,
+                Long("docker-socket") => flags.docker_socket = true,
                 Long("container-labels") => flags.labels = list(text(&mut parser)?),
                 Long("print-generated-files") => flags.print_generated_files = true,
                 Long("log-generated-files") => flags.log_generated_files = true,

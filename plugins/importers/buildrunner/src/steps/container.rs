@@ -77,11 +77,16 @@ impl Translator<'_> {
         let period = container.cpu_period.filter(|period| *period > 0).unwrap_or(CPU_PERIOD);
         let quota = container.cpu_quota.filter(|quota| *quota > 0);
         let is_cgroup2 = systemd == Systemd::Cgroup2;
+        // The socket makes a container as good as root, so only one that shows a need gets it.
+        let needs_socket = self.inputs.flags.docker_socket
+            || !container.containers.is_empty()
+            || script.mentions_docker();
+        let socket = || merged(json!({"at": SOCKET}), json!({"remove": container.containers}));
         Ok(json!({
             "image": image, "pull": pull,
             "impersonate": container.user.as_deref().map_or(json!(false), Value::from),
             "volumes": volumes, "volumes_from": volumes_from(container, earlier)?,
-            "engine_socket": merged(json!({"at": SOCKET}), json!({"remove": container.containers})),
+            "engine_socket": needs_socket.then(socket),
             "hostname": container.hostname, "dns": container.dns, "dns_search": domains,
             "ports": ports,
             "extra_hosts": hosts,

@@ -61,6 +61,16 @@ impl<'a> Script<'a> {
         self.commands.is_empty() && !self.has_provisioner()
     }
 
+    /// Whether a command has the word `docker`, as in `docker-compose` or `$DOCKER_HOST`.
+    pub fn mentions_docker(&self) -> bool {
+        let words = |command| str::split(command, |c: char| !c.is_ascii_alphanumeric());
+        self.commands
+            .iter()
+            .copied()
+            .flat_map(words)
+            .any(|word| word.eq_ignore_ascii_case("docker"))
+    }
+
     pub fn has_provisioner(&self) -> bool {
         !self.provisioner.is_empty()
     }
