@@ -170,8 +170,8 @@ impl ChownHelper {
         self.run_job(job, mounts, host).await
     }
 
-    /// Runs `job` as root in a container. No signal interrupts this, since it also cleans up after a
-    /// signal.
+    /// Runs `job` as root in a container. No signal interrupts this, since it also cleans up after
+    /// a signal.
     pub async fn run_job(
         &self,
         job: Job,

@@ -18,8 +18,8 @@ pub use self::queue::Lane;
 use self::worker::Worker;
 use crate::policy::AdmittedObserver;
 
-/// How long an observer may take to finish once it no longer keeps pace after the run, and an imposed
-/// one to start before the run.
+/// How long an observer may take to finish once it no longer keeps pace after the run, and an
+/// imposed one to start before the run.
 const PATIENCE: Duration = Duration::from_secs(10);
 
 /// The run's handle to an observer. Dropping the handle stops the observer, and reports its losses.

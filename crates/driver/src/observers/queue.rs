@@ -18,8 +18,8 @@ const BATCH_BYTES: usize = 1 << 20;
 const LINGER: Duration = Duration::from_millis(25);
 
 /// How long after the run an observer still gets the backlog of output, and one that does not keep
-/// pace any backlog. The rest of its time is for the run's outcome, so that a slow observer can close
-/// what it has opened.
+/// pace any backlog. The rest of its time is for the run's outcome, so that a slow observer can
+/// close what it has opened.
 const BACKLOG_TIME: Duration = Duration::from_secs(8);
 
 /// Each lane has a limit of its own, so that a flood of output cannot push out a task's end.

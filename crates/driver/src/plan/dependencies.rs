@@ -19,7 +19,8 @@ impl Plan {
         with_includers.flat_map(own).collect()
     }
 
-    /// The variables that the expressions of `step` name, with those of the values that it inherits.
+    /// The variables that the expressions of `step` name, with those of the values that it
+    /// inherits.
     pub(super) fn paths_named_by(&self, step: &Step) -> Vec<Vec<String>> {
         let spec = &step.loaded.spec;
         let mut paths = Vec::new();

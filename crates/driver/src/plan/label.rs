@@ -26,8 +26,8 @@ impl Step {
         options.node.get("name").is_some_and(is_hidden).then(|| self.label(self.options()))
     }
 
-    /// The `key` under `hop` as it is written, if the one in `options` must not be stored. The key's
-    /// value may also stand for the whole of `hop`.
+    /// The `key` under `hop` as it is written, if the one in `options` must not be stored. The
+    /// key's value may also stand for the whole of `hop`.
     pub fn setting_without_variables(
         &self,
         options: &StepOptions,

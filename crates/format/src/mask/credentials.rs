@@ -43,7 +43,8 @@ pub fn in_url(url: &str) -> Vec<&str> {
     tokens.chain([password]).filter(|part| !part.is_empty()).collect()
 }
 
-/// The credentials in the variable `name`: all of `value` if the name says so, or else those of a URL.
+/// The credentials in the variable `name`: all of `value` if the name says so, or else those of a
+/// URL.
 pub fn in_variable<'a>(name: &str, value: &'a str) -> Vec<&'a str> {
     let name = name.to_ascii_uppercase();
     if CREDENTIAL_NAMES.iter().any(|end| name.ends_with(end)) {

@@ -1,5 +1,6 @@
-//! Hides the tokens in the paths of URLs, as in `https://dl.cloudsmith.io/TOKEN/team/repo`. Only the
-//! URLs that the user has written count, since an index's own links have digests that look the same.
+//! Hides the tokens in the paths of URLs, as in `https://dl.cloudsmith.io/TOKEN/team/repo`. Only
+//! the URLs that the user has written count, since an index's own links have digests that look the
+//! same.
 
 use std::collections::BTreeMap;
 

@@ -20,7 +20,8 @@ use crate::schedule::reuse::lineage::name_of;
 pub struct Taints {
     /// By the step's index.
     steps: BTreeMap<usize, Carrier>,
-    /// The globs of the files, each with its step's index, by the resolved path before the wildcard.
+    /// The globs of the files, each with its step's index, by the resolved path before the
+    /// wildcard.
     outputs: HashMap<PathBuf, Vec<(Rule, usize)>>,
 }
 
