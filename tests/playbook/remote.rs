@@ -155,6 +155,27 @@ fn a_generated_file_never_replaces_an_edit_that_was_made_meanwhile() {
 }
 
 #[test]
+fn an_earlier_output_that_a_remote_step_removes_is_removed_here_unless_it_is_edited() {
+    let Fixture { machine, project } = need!(remote_project(&format!(
+        "steps:\n- generates: [out]\n  \
+         run: rm -rf out other; for n in $PARTS; do mkdir -p out/$n; touch out/$n/f; done; {UNTIL_GO}\n  \
+         env: {{PARTS: '${{{{ parts }}}}'}}"
+    )));
+    project.shell("echo out >.gitignore; touch other");
+    machine.shell("touch go");
+    project.run("p.yml -s 'parts=kept edited purged stale'").code(0);
+    machine.shell("rm go; find . -path '*/out/purged/f' -delete");
+    let mut running = project.start("p.yml -s parts=kept");
+    running.wait_for("started");
+    project.write("out/edited/f", "mine");
+    machine.shell("touch go");
+    running.wait().code(0);
+    let left = project.shell("ls -d other out/* out/*/* | xargs");
+    let expected = "other out/edited out/edited/f out/kept out/kept/f out/purged out/purged/f\n";
+    assert_eq!(left, expected);
+}
+
+#[test]
 fn a_source_that_is_edited_during_a_remote_sweep_reaches_the_later_tasks() {
     let Fixture { machine, project } = need!(remote_project(&format!(
         "steps: [{{matrix: {{n: [1, 2]}}, sources: [in], run: 'cat in; {UNTIL_GO}'}}]"

@@ -27,11 +27,15 @@ pub enum MirrorWork {
         repairs: bool,
     },
     Apply(Vec<Update>),
+    /// Answers with those of these versions whose paths exist in the copy.
+    Find(Vec<Stamp>),
     /// Sends the files that `globs` match in `base` and that steps have changed, in the same way as
-    /// artifacts.
+    /// artifacts. Answers with those of the versions in `found` whose paths are gone, and forgets
+    /// that they were sent.
     Collect {
         base: PathBuf,
         globs: Vec<String>,
+        found: Vec<Stamp>,
     },
 }
 
@@ -43,6 +47,9 @@ pub struct MirrorAnswer {
     /// The path and stamp of each file that the copy has beside the offered ones.
     pub others: Vec<(OsString, Stamp)>,
     pub collected: Vec<Collected>,
+    /// The versions that `Find` has found, or that `Collect` has missed, each folder before its
+    /// contents.
+    pub versions: Vec<(OsString, Stamp)>,
 }
 
 /// An entry that `MirrorWork::Collect` has sent.

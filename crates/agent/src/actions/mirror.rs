@@ -64,8 +64,16 @@ pub async fn run(mirrors: &Arc<Mutex<Mirrors>>, mirror: &Mirror, link: &JobLink)
             MirrorWork::Apply(updates) => {
                 lock(&mirrors).apply_all(&root, updates).map(|()| (nothing, None))?
             }
-            MirrorWork::Collect { base, globs } => {
-                (nothing, Some(changes_since(&recorded(&root), &root, &base, &globs)?))
+            MirrorWork::Find(stamps) => {
+                let mut versions = versions_of(&recorded(&root), &stamps);
+                versions.retain(|(path, _)| stat_at(&copy_path(&root, path)).is_some());
+                (MirrorAnswer { versions, ..nothing }, None)
+            }
+            MirrorWork::Collect { base, globs, found } => {
+                let sent = recorded(&root);
+                let changes = changes_since(&sent, &root, &base, &globs)?;
+                let versions = forget_removed(&root, versions_of(&sent, &found))?;
+                (MirrorAnswer { versions, ..nothing }, Some(changes))
             }
         })
     })
@@ -84,6 +92,37 @@ pub async fn run(mirrors: &Arc<Mutex<Mirrors>>, mirror: &Mirror, link: &JobLink)
     Ok(Value::Text(serde_json::to_string(&answer).map_err(io::Error::other)?))
 }
 
+/// The paths that were sent with one of `stamps`.
+fn versions_of(
+    sent: &BTreeMap<OsString, (Stamp, FileStat)>,
+    stamps: &[Stamp],
+) -> Vec<(OsString, Stamp)> {
+    let stamps: HashSet<_> = stamps.iter().collect();
+    let wanted = sent.iter().filter(|(_, (stamp, _))| stamps.contains(stamp));
+    wanted.map(|(path, (stamp, _))| (path.clone(), *stamp)).collect()
+}
+
+/// Returns those of `versions` that a step has removed, and takes them off the list. The removal of
+/// their originals then cannot reach a file that another step is writing in their place.
+fn forget_removed(
+    root: &Path,
+    mut versions: Vec<(OsString, Stamp)>,
+) -> io::Result<Vec<(OsString, Stamp)>> {
+    versions.retain(|(path, _)| {
+        let metadata = copy_path(root, path).symlink_metadata();
+        metadata.is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+    });
+    let mut list = open_list(root)?;
+    for (path, _) in &versions {
+        list.write_all(&frame::encode(&Record { path: path.clone(), state: None })?)?;
+    }
+    Ok(versions)
+}
+
+fn open_list(root: &Path) -> io::Result<fs::File> {
+    fs::OpenOptions::new().create(true).append(true).open(root.join(SENT_LIST))
+}
+
 /// Sends one entry. Reads its metadata again, since another step may have changed it after the
 /// walk.
 async fn send(path: &Path, name: &Path, link: &JobLink) -> io::Result<()> {
@@ -93,8 +132,7 @@ async fn send(path: &Path, name: &Path, link: &JobLink) -> io::Result<()> {
 
 impl Mirrors {
     pub fn apply_all(&mut self, root: &Path, updates: Vec<Update>) -> io::Result<()> {
-        let mut list =
-            fs::OpenOptions::new().create(true).append(true).open(root.join(SENT_LIST))?;
+        let mut list = open_list(root)?;
         for update in updates {
             let record = match update {
                 Update::Piece(piece) => {

@@ -17,7 +17,8 @@ use super::binary::Binary;
 pub struct SharedBinary(OnceCell<(Binary, PathBuf)>);
 
 impl SharedBinary {
-    /// The shell command that starts an agent with `flags` on a node. The first call makes the copy.
+    /// The shell command that starts an agent with `flags` on a node. The first call makes the
+    /// copy.
     pub async fn command(&self, flags: &str, link: &JobLink) -> Result<String, Failure> {
         let install = || {
             let run = link.run().clone();
@@ -93,8 +94,8 @@ impl NodeImages {
     }
 }
 
-/// Tells the driver that `job` is about to wait in a cluster's queue. If the run halts meanwhile, the
-/// driver stops the job. Call `leave_queue` before the job starts.
+/// Tells the driver that `job` is about to wait in a cluster's queue. If the run halts meanwhile,
+/// the driver stops the job. Call `leave_queue` before the job starts.
 pub fn enter_queue(job: &Job, link: &JobLink) {
     if !matches!(job.action, Action::Query(_)) {
         link.emit(JobEvent::Blocked);

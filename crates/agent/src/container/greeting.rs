@@ -4,7 +4,8 @@ use playbook_protocol::{Container, Failure, Level};
 use playbook_system::channel::{Connection, JobLink};
 
 /// Waits for the agent's greeting, and logs what the entrypoint has printed before it. If the
-/// container ends first, `explain` gets the words for when that was, and what the container printed.
+/// container ends first, `explain` gets the words for when that was, and what the container
+/// printed.
 pub async fn await_agent<F: Future<Output = Failure>>(
     connection: &mut Connection,
     container: &Container,

@@ -51,8 +51,8 @@ impl JobAdapter {
     }
 }
 
-/// Gives `action` what an image may lack: this machine's trusted certificates, and with `is_foreign`
-/// a plugin in the form that another build of the agent can run.
+/// Gives `action` what an image may lack: this machine's trusted certificates, and with
+/// `is_foreign` a plugin in the form that another build of the agent can run.
 pub fn equip_action(
     action: &mut Action,
     is_foreign: bool,

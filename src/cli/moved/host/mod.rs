@@ -125,7 +125,7 @@ impl Keeper {
                 self.mirrors.apply_all(&slot.root, updates)?;
                 Ok(MirrorAnswer::default())
             }
-            MirrorWork::Collect { .. } => Err(unclaimed()),
+            MirrorWork::Find(_) | MirrorWork::Collect { .. } => Err(unclaimed()),
         }
     }
 }

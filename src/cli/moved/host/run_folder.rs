@@ -240,7 +240,8 @@ impl RunFolder {
         let folder = slot.copy_of(&self.about.folder);
         let mut outputs = Outputs { folder, since: self.about.since, ..Outputs::default() };
         if let Some(listed) = self.handed_over()? {
-            // What is no longer saved has come back with another run, and may have been edited since.
+            // What is no longer saved has come back with another run, and may have been edited
+            // since.
             outputs.files = listed;
             outputs.files.retain(|output| output.source.symlink_metadata().is_ok());
         } else {

@@ -1,5 +1,5 @@
-//! Finds the jobs that their partitions can never run. By default Slurm takes such a job, and lets it
-//! wait in case an operator changes the partition.
+//! Finds the jobs that their partitions can never run. By default Slurm takes such a job, and lets
+//! it wait in case an operator changes the partition.
 
 use std::time::Duration;
 

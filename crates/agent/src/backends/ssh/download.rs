@@ -1,5 +1,6 @@
 //! Puts the files that come back from another machine into the working directory. A version that
-//! the other machine has not seen is never replaced: it stays, and the arriving one gets another name.
+//! the other machine has not seen is never replaced: it stays, and the arriving one gets another
+//! name.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
@@ -161,8 +162,8 @@ pub fn conflicts(own: &Path, staged: &Path, has_seen: impl FnOnce(&Metadata) -> 
     !are_equal
 }
 
-/// Moves `staged` beside `own` as `NAME.from-RUN`, and returns that path. If another task of the run
-/// has taken the name, a number follows.
+/// Moves `staged` beside `own` as `NAME.from-RUN`, and returns that path. If another task of the
+/// run has taken the name, a number follows.
 pub fn set_aside(own: &Path, staged: &Path, run_id: &str) -> io::Result<PathBuf> {
     let mut other = own.with_added_extension(format!("from-{run_id}"));
     let mut number = 1;

@@ -22,10 +22,8 @@ use playbook_protocol::{
 };
 use playbook_system::channel::JobLink;
 use playbook_system::folders::utf8;
-use playbook_system::sync::blocking;
 use tokio::sync::Mutex;
 
-use self::listing::stamps_of_matches;
 pub use self::listing::{FileSelection, stamp};
 use self::login::{Login, log_in};
 pub use self::login::{READY, start_program};
@@ -141,13 +139,13 @@ impl SshBackend {
         let has_artifacts = job.keep.artifacts.is_some();
         let mut earlier = None;
         if !generates.is_empty() && !is_read_only {
-            let (base, globs) = (base.clone(), generates.clone());
-            earlier = Some(blocking(move || Ok(stamps_of_matches(&base, &globs))).await?);
+            let listing = Box::pin(session.earlier_outputs(generates.clone(), base.clone()));
+            earlier = Some(link.unless_signalled(listing).await?);
         }
         let outcome = session.run_job(job, link).await;
         if let Some(earlier) = earlier.filter(|_| outcome.is_ok()) {
             link.emit(JobEvent::Ended);
-            let fetch = Box::pin(session.fetch(generates, &base, &earlier, link));
+            let fetch = Box::pin(session.fetch(generates, &base, earlier, link));
             let fetch = link.unless_signalled(fetch);
             self.as_writer(fetch).await.map_err(|failure| Failure {
                 message: format!("what it `generates` cannot be brought back: {}", failure.message),

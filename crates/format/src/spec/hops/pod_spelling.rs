@@ -57,7 +57,7 @@ fn check_fields(mapping: &Node, known: &[&str]) -> Result<(), Diagnostic> {
                     .label(format!("did you mean `{field}`?")));
             }
         } else if let Some(inner) = fields_of(name) {
-            entry.value.one_or_many().into_iter().try_for_each(|it| check_fields(it, inner))?;
+            entry.value.one_or_many().iter().try_for_each(|it| check_fields(it, inner))?;
         }
     }
     Ok(())
