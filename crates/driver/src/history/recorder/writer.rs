@@ -31,6 +31,9 @@ const QUICK_MASKING: Duration = Duration::from_millis(5);
 /// Metrics that come faster than this share a write.
 const METRIC_INTERVAL: Duration = Duration::from_millis(1);
 
+/// Past this many parts, most are those of a single task, and all are forgotten.
+const MAX_SALTED_PARTS: usize = 256;
+
 /// What the digests in a part of a key stand for.
 #[derive(Clone, Copy)]
 enum Digests {
@@ -54,6 +57,8 @@ pub struct Writer {
     provenance: HashMap<usize, Provenance>,
     /// The pieces of the large parts of keys, by the parts' digests.
     large_parts: HashMap<String, PieceId>,
+    /// The pieces of recent small parts with salted digests, which most tasks of a run share.
+    salted_parts: HashMap<Items, PieceId>,
     diff: Option<PieceId>,
     /// What `secrets_known` was when the whole record was last masked.
     masked_for: (usize, usize),
@@ -83,6 +88,7 @@ impl Writer {
             described: HashSet::new(),
             provenance: HashMap::new(),
             large_parts: HashMap::new(),
+            salted_parts: HashMap::new(),
             diff: None,
             masked_for: secrets_known(run),
             next_masking: Instant::now(),
@@ -316,6 +322,11 @@ impl Writer {
         if let Some(piece) = digest.and_then(|digest| self.large_parts.get(digest)) {
             return Ok(Some(*piece));
         }
+        let small =
+            part.items().filter(|_| digest.is_none() && matches!(digests, Digests::OfValues));
+        if let Some(piece) = small.and_then(|items| self.salted_parts.get(items)) {
+            return Ok(Some(*piece));
+        }
         let encode = |items: &Items| match digests {
             Digests::OfFiles => Json::encode(items),
             Digests::OfValues => Json::encode(&salted(items, &self.salt)),
@@ -327,6 +338,10 @@ impl Writer {
         }
         let piece = self.pieces.add(json, &mut self.file)?;
         self.large_parts.extend(digest.map(|digest| (digest.clone(), piece)));
+        if self.salted_parts.len() >= MAX_SALTED_PARTS {
+            self.salted_parts.clear();
+        }
+        self.salted_parts.extend(small.map(|items| (items.clone(), piece)));
         Ok(Some(piece))
     }
 
