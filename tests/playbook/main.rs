@@ -63,6 +63,7 @@ mod junit;
 mod kills;
 mod kubernetes;
 mod language_runners;
+mod large_contexts;
 mod large_sweeps;
 mod launcher_faults;
 mod launchers;

@@ -1,5 +1,6 @@
 //! The plugins that are built into this binary.
 
+use playbook_protocol::Plugin;
 use serde::Deserialize;
 
 use crate::{Description, Detects, Tool};
@@ -88,6 +89,22 @@ pub fn interpreter_for(extension: &str) -> Option<&'static str> {
         "js" | "mjs" | "cjs" => Some("node"),
         "rb" => Some("ruby"),
         "r" => Some("Rscript"),
+        _ => None,
+    }
+}
+
+/// The keys of the context that a bundled transformer is known to look up. If the plugin looks up
+/// any other key and misses it, it sets that key or fails. `None` if any key may matter to `plugin`.
+pub fn keys_looked_up(plugin: &Plugin) -> Option<Vec<String>> {
+    match plugin.source.strip_prefix(Plugin::BUNDLED)? {
+        "dotenv" => Some(Vec::new()),
+        "require" => {
+            let config: serde_json::Value = serde_json::from_str(&plugin.config).ok()?;
+            let names = config.get("keys")?.as_object()?.keys();
+            let with_outermost =
+                names.flat_map(|name| [name.as_str(), name.split('.').next().unwrap_or(name)]);
+            Some(with_outermost.map(Into::into).collect())
+        }
         _ => None,
     }
 }

@@ -35,6 +35,7 @@ use playbook_protocol::{Action, Job, JobEvent, Outcome, ProcessOptions, Query, V
 use playbook_system::capacity;
 use playbook_system::channel::JobLink;
 use playbook_system::process::memory_file::MemoryFile;
+use playbook_system::process::reusable_file::SpareFiles;
 use playbook_system::sync::lock;
 
 use self::artifacts::ArtifactCollector;
@@ -58,6 +59,7 @@ pub struct Actions {
     mirrors: Arc<Mutex<mirror::Mirrors>>,
     leftovers: Leftovers,
     root: changes::Root,
+    context_files: SpareFiles,
     /// Memory files by their contents. The files stay open, since a worker or a child may read them
     /// later.
     files: Mutex<HashMap<Vec<u8>, MemoryFile>>,
@@ -139,7 +141,8 @@ impl Actions {
             env.variables.insert(variable, Some(path.into()));
         }
         let context = &job.context;
-        let shell_job = shell::ShellJob { env: &env, context, processes, link };
+        let context_files = &self.context_files;
+        let shell_job = shell::ShellJob { env: &env, context, context_files, processes, link };
         match &job.action {
             Action::Script { text, shell } => shell_job.script(text, shell.as_deref()).await,
             Action::Command(words) => shell_job.command(words).await,

@@ -1,18 +1,23 @@
 //! Applies a step's transformers to its context.
 
-use playbook_format::context::{Context, json};
+use std::collections::BTreeSet;
+
+use playbook_format::context::{Context, JsonContext, json};
 use playbook_format::diagnostic::{Source, Span, shorten};
 use playbook_format::expression::Unresolved;
 use playbook_format::yaml::{Entry, Key, Node};
 use playbook_format::{mask, spec};
-use playbook_protocol::Failure;
-use playbook_sandbox::Changes;
+use playbook_protocol::{Failure, Plugin, Value};
+use playbook_sandbox::{Changes, bundled};
 
 use super::TaskResolver;
 use crate::load::{RunHistory, Scope};
 
 /// The variables in which playbook describes a step. Changing them would mislead.
 const FIXED: [&str; 5] = ["name", "action", "playbook", "arg-resume", "docker-step"];
+
+/// A transformer parses a context of this size in less time than a second call would take.
+const MAX_SMALL_BYTES: usize = 4 << 10;
 
 impl<H: RunHistory> TaskResolver<'_, H> {
     /// Calls each transformer. A transformer sees the values of expressions, with secrets masked.
@@ -37,16 +42,39 @@ impl<H: RunHistory> TaskResolver<'_, H> {
             shown.push_own(
                 &expanded.await?.iter().map(|entry| mask.entry(entry)).collect::<Vec<_>>(),
             );
-            let json = shown
-                .to_protocol(&self.plan.encodings)
-                .and_then(|wire| json::context_to_string(&wire))
-                .map_err(Failure::from)?;
-            let changes = self.plan.policy.transform(&plugin, json).await?;
+            let changes = self.changes(&plugin, &shown).await?;
             let is_private = transformer.description.is_private;
             context.has_private_values |= is_private;
             apply(&plugin.name, is_private, changes, &shown, context)?;
         }
         Ok(())
+    }
+
+    /// Calls one transformer. Of a large context, a bundled transformer gets only the keys that it
+    /// looks up, since parsing the rest for each task would cost many times as much as the task.
+    async fn changes(&self, plugin: &Plugin, shown: &Context) -> Result<Changes, Failure> {
+        let policy = &self.plan.policy;
+        let context = shown.to_protocol(&self.plan.encodings)?;
+        if let Some(keys) = bundled::keys_looked_up(plugin)
+            && let whole = JsonContext::new(&context)?
+            && whole.size() > MAX_SMALL_BYTES
+        {
+            let mut keys: BTreeSet<_> = keys.into_iter().collect();
+            // A failure may be for want of a key, so only one with the whole context counts.
+            while let Ok(changes) =
+                policy.transform(plugin, whole.select(keys.iter().map(String::as_str))?).await
+            {
+                let given = keys.len();
+                keys.extend(changes.set.iter().filter_map(|(key, _)| match key {
+                    Value::Text(key) if whole.has(key) => Some(key.clone()),
+                    _ => None,
+                }));
+                if keys.len() == given {
+                    return Ok(changes);
+                }
+            }
+        }
+        policy.transform(plugin, json::context_to_string(&context)?).await
     }
 }
 

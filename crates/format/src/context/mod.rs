@@ -16,13 +16,13 @@ use std::sync::Arc;
 pub use encodings::Encodings;
 pub use layer::Layer;
 pub use overrides::{Overrides, data_file};
-pub use pieces::pieces;
+pub use pieces::{JsonContext, pieces};
 pub use setting::Setting;
 
+use crate::Getenv;
 use crate::diagnostic::Diagnostic;
 use crate::mask::Mask;
 use crate::yaml::{Entry, Key, Writer};
-use crate::{Getenv, mask};
 
 /// A stack of layers, lowest first. A higher layer overrides a key's whole value, and the key keeps
 /// its position.
@@ -116,7 +116,7 @@ impl Context {
 
     /// Returns the context as YAML with secrets masked, and whether `writer` has left lines out.
     pub fn write_masked(&self, writer: Writer, mask: &Mask) -> (String, bool) {
-        writer.mapping(self.entries().map(|entry| mask.entry(entry)).collect::<Vec<_>>().iter())
+        writer.masking(mask).mapping(self.entries())
     }
 
     /// Like `write_masked`, but hides private values too. A run uses this for the contexts that it
@@ -125,9 +125,7 @@ impl Context {
         if !self.has_private_values && !mask.is_active() {
             return writer.mapping(self.entries());
         }
-        let shown: Vec<_> =
-            self.entries().map(|entry| mask.entry(&mask::without_private(entry))).collect();
-        writer.mapping(shown.iter())
+        self.write_masked(writer.hiding_private(), mask)
     }
 
     pub fn to_protocol(&self, encodings: &Encodings) -> io::Result<playbook_protocol::Context> {

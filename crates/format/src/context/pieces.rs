@@ -24,9 +24,41 @@ struct LayerJson {
     entries: IndexMap<String, Range<usize>>,
 }
 
+/// A context as JSON, in which single keys can be looked up at a cost that ignores the others.
+pub struct JsonContext(Vec<Arc<LayerJson>>);
+
+impl JsonContext {
+    pub fn new(context: &Context) -> io::Result<Self> {
+        context.layers.iter().map(layer_json).collect::<io::Result<_>>().map(Self)
+    }
+
+    /// The size of all layers together, in bytes.
+    pub fn size(&self) -> usize {
+        self.0.iter().map(|layer| layer.text.len()).sum()
+    }
+
+    pub fn has(&self, key: &str) -> bool {
+        self.entry(key).is_some()
+    }
+
+    /// A JSON object of those `keys` that the context has.
+    pub fn select<'k>(&self, keys: impl Iterator<Item = &'k str>) -> io::Result<String> {
+        let entries: Vec<_> = keys.filter_map(|key| self.entry(key)).collect();
+        String::from_utf8([b"{", &entries.join(&b',')[..], b"}"].concat()).map_err(io::Error::other)
+    }
+
+    /// The entry in effect for `key`, as `"key":value`.
+    fn entry(&self, key: &str) -> Option<&[u8]> {
+        self.0
+            .iter()
+            .rev()
+            .find_map(|layer| Some(&layer.text[layer.entries.get(key)?.clone()][1..]))
+    }
+}
+
 /// Returns pieces that, joined, are `context` as one JSON object.
 pub fn pieces(context: &Context) -> io::Result<Vec<Bytes>> {
-    let layers: Vec<_> = context.layers.iter().map(layer_json).collect::<io::Result<_>>()?;
+    let JsonContext(layers) = JsonContext::new(context)?;
     let mut pieces = Vec::new();
     for (height, layer) in layers.iter().enumerate() {
         // The entries that a higher layer overrides or a lower layer has already emitted, keyed by

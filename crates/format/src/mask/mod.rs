@@ -12,8 +12,8 @@ use std::sync::{Arc, Mutex, PoisonError, RwLock};
 
 use aho_corasick::AhoCorasick;
 pub use echoes::Echoes;
-use stream::MAX_HARMLESS_PREFIX;
 pub use stream::Stream;
+use stream::{ELLIPSIS, MAX_HARMLESS_PREFIX};
 
 use crate::yaml::{Entry, Kind, Node};
 
@@ -115,6 +115,12 @@ impl Mask {
 
     pub fn text<'a>(&self, text: &'a str) -> Cow<'a, str> {
         let Some(secrets) = self.secrets() else { return text.into() };
+        // Only a line break or a cut can keep the finder from seeing a secret.
+        let is_whole =
+            memchr::memchr3(b'\n', b'\r', ELLIPSIS.as_bytes()[0], text.as_bytes()).is_none();
+        if is_whole && !secrets.finder.is_match(text) {
+            return text.into();
+        }
         let masked = Stream::default().pass_with(&secrets, text.as_bytes(), true);
         if masked == text.as_bytes() {
             text.into()

@@ -13,7 +13,7 @@ pub(super) const MAX_HARMLESS_PREFIX: usize = 3;
 const MAX_HELD: usize = 1 << 20;
 
 /// Marks where playbook has shortened a text, perhaps in a container that knows no secrets.
-const ELLIPSIS: &str = "…";
+pub(super) const ELLIPSIS: &str = "…";
 
 /// The masking state of one output stream.
 #[derive(Default)]

@@ -1,5 +1,6 @@
 //! Writes a tree as text that reads the same under YAML 1.1 and 1.2.
 
+use std::borrow::Cow;
 use std::fmt::Write as _;
 use std::sync::Arc;
 
@@ -7,6 +8,7 @@ use playbook_protocol::Value;
 
 use super::{Entry, Kind, Node, Scalar, Type, syntax};
 use crate::diagnostic::{Source, Span, shorten};
+use crate::mask::{MASK, Mask};
 
 /// The longest key that is written as `key:`. Longer keys need the explicit `? key` form.
 const MAX_SIMPLE_KEY: usize = 1000;
@@ -20,6 +22,8 @@ pub struct Writer {
     longest_text: Option<usize>,
     is_truncated: bool,
     original: Option<Original>,
+    mask: Option<Mask>,
+    hides_private: bool,
 }
 
 /// A file that is being rewritten, and whose plain scalars stay as they are.
@@ -37,6 +41,8 @@ impl Writer {
             longest_text: None,
             is_truncated: false,
             original: None,
+            mask: None,
+            hides_private: false,
         }
     }
 
@@ -46,6 +52,35 @@ impl Writer {
         self.lines_left = lines;
         self.longest_text = Some(width);
         self
+    }
+
+    /// Masks secrets. Only the lines that are written are searched, so a shortened tree costs little.
+    #[must_use]
+    pub fn masking(mut self, mask: &Mask) -> Self {
+        self.mask = mask.is_active().then(|| mask.snapshot());
+        self
+    }
+
+    /// Writes `***` in place of each private value.
+    #[must_use]
+    pub fn hiding_private(mut self) -> Self {
+        self.hides_private = true;
+        self
+    }
+
+    /// What is written for `node`. The children of a list or a mapping get their own turn.
+    fn shown<'n>(&self, node: &'n Node) -> Cow<'n, Node> {
+        if self.hides_private && node.span.is_private {
+            return Cow::Owned(Node::new_text(&node.span, MASK));
+        }
+        self.masked(node)
+    }
+
+    fn masked<'n>(&self, node: &'n Node) -> Cow<'n, Node> {
+        match (&self.mask, &node.kind) {
+            (Some(mask), Kind::Scalar(_)) => Cow::Owned(mask.node(node)),
+            _ => Cow::Borrowed(node),
+        }
     }
 
     /// Keeps the plain scalars of `source` as they are spelled, since the program that reads the
@@ -92,9 +127,10 @@ impl Writer {
             if !std::mem::take(&mut inline) && !self.start_line(indent) {
                 return;
             }
-            let key = match &entry.key.kind {
-                Kind::Scalar(key) => {
-                    self.original_spelling(&entry.key).unwrap_or_else(|| self.scalar(key, None))
+            let key = self.masked(&entry.key);
+            let key = match &key.kind {
+                Kind::Scalar(scalar) => {
+                    self.original_spelling(&key).unwrap_or_else(|| self.scalar(scalar, None))
                 }
                 _ => continue,
             };
@@ -103,7 +139,8 @@ impl Writer {
             } else {
                 let _ = write!(self.text, "{key}:");
             }
-            match &entry.value.kind {
+            let value = self.shown(&entry.value);
+            match &value.kind {
                 Kind::Map(inner) if !inner.is_empty() => {
                     self.end_line(&entry.key.span);
                     self.entries(inner.iter(), indent + 2, false);
@@ -112,7 +149,7 @@ impl Writer {
                     self.end_line(&entry.key.span);
                     self.items(items, indent, false);
                 }
-                _ => self.leaf(&entry.value, indent),
+                _ => self.leaf(&value, indent),
             }
         }
     }
@@ -123,6 +160,7 @@ impl Writer {
                 return;
             }
             self.text.push('-');
+            let item = self.shown(item);
             match &item.kind {
                 Kind::Map(entries) if !entries.is_empty() => {
                     self.text.push(' ');
@@ -132,7 +170,7 @@ impl Writer {
                     self.text.push(' ');
                     self.items(inner, indent + 2, true);
                 }
-                _ => self.leaf(item, indent),
+                _ => self.leaf(&item, indent),
             }
         }
     }

@@ -25,6 +25,16 @@ impl MemoryFile {
         Ok(Self(file.into_inner()?))
     }
 
+    /// The same file under a descriptor that has been opened like that of any other file.
+    pub(super) fn reopened(self) -> io::Result<Self> {
+        let path = format!("/proc/self/fd/{}", self.descriptor());
+        File::options().read(true).write(true).open(path).map(Self)
+    }
+
+    pub(super) fn as_file(&self) -> &File {
+        &self.0
+    }
+
     pub fn path(&self) -> PathBuf {
         format!("/proc/{}/fd/{}", std::process::id(), self.descriptor()).into()
     }

@@ -7,5 +7,6 @@ pub mod descriptors;
 pub mod known;
 pub mod memory_file;
 pub mod memory_use;
+pub mod reusable_file;
 pub mod spawn;
 pub mod tree;

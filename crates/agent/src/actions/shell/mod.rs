@@ -14,6 +14,7 @@ use playbook_format::context::output;
 use playbook_protocol::{Context, Failure, JobEvent, Outcome, Stdin, Usage};
 use playbook_system::channel::JobLink;
 use playbook_system::process::memory_file::MemoryFile;
+use playbook_system::process::reusable_file::SpareFiles;
 
 use self::capture::Capture;
 use super::process::{Process, cannot_start, exit_code, exit_failure};
@@ -31,6 +32,7 @@ const BROKEN_PIPE: u8 = 141;
 pub struct ShellJob<'a> {
     pub env: &'a ProcessEnv,
     pub context: &'a Context,
+    pub context_files: &'a SpareFiles,
     pub processes: &'a JobProcesses,
     pub link: &'a JobLink,
 }
@@ -116,8 +118,7 @@ impl ShellJob<'_> {
     /// Runs `program`. `argv` starts with the name that the program is called by. `named` is the
     /// step's `shell`, or its `run` if that is a list.
     async fn run(&self, program: &Path, argv: Vec<OsString>, named: &[String]) -> Outcome {
-        let context = MemoryFile::of_pieces("context.json", &context::pieces(self.context)?)?;
-        context.watch()?;
+        let context = self.context_files.fill("context.json", context::pieces(self.context)?)?;
         let mut output = MemoryFile::new("output", &[])?;
         let mut command = self.env.command_in_cwd(program);
         let overwrites_metrics =
@@ -139,6 +140,7 @@ impl ShellJob<'_> {
         };
         self.processes.add(process);
         let keys = (!context.was_read()).then(Vec::new);
+        self.context_files.put_back(context);
         self.link.emit(JobEvent::Used(
             Usage { keys, variables: Some(Vec::new()), ..Usage::default() }.into(),
         ));
