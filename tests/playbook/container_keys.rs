@@ -238,7 +238,11 @@ fn a_given_agent_binary_runs_in_the_container_and_compiles_plugins_itself() {
     let project = need!(Project::with_probe(""));
     project.shell("cp $PLAYBOOK other; echo mark >>other; cp $(command -v busybox) wrong");
     project.probing("", &format!("{{run: tail -c5 /.playbook/bin/playbook, docker: {SHELL}}}, {{action: probe.say, text: hi, docker: scratch}}"));
-    project.run("p.yml --agent-binary other").code(0).out("mark\nhi\n");
+    project
+        .run("p.yml --agent-binary other")
+        .code(0)
+        .out("mark\nhi\n")
+        .err_has(&["Compiling probe ("]);
     project.run("p.yml --agent-binary wrong").code(1).err_has(&["before playbook could start"]);
 }
 

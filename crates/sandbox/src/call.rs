@@ -15,6 +15,7 @@ use crate::capability::PluginHost;
 use crate::explain::{AnswerError, Grants, truncate};
 use crate::last_words::LastWords;
 use crate::limits::MAX_RESULT_BYTES;
+use crate::prepare::compile_for_this_machine;
 use crate::sandbox::{Answer, Sandbox};
 
 const DESCRIBE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -93,6 +94,7 @@ impl<T> Fallible<T> for Result<T, action::Failure> {
 
 impl Call<'_> {
     pub async fn action(self, name: &str, context: String) -> Result<Value, Failure> {
+        compile_for_this_machine(self.plugin, self.link).await?;
         let check = |json: String| parse_result(&json);
         invoke!(self, context.len(), action.call_run(name, &context), check)
     }
@@ -104,6 +106,7 @@ impl Call<'_> {
         function: &str,
         context: String,
     ) -> Result<Value, Failure> {
+        compile_for_this_machine(self.plugin, self.link).await?;
         let source = language_runner::Source { path: path.into(), text: text.into() };
         let input = text.len() + context.len();
         invoke!(
@@ -151,12 +154,13 @@ impl Call<'_> {
 /// Asks a plugin for its description, and grants it no capability.
 pub(super) async fn describe(
     name: &str,
+    source: &str,
     compiled: &Blob,
     run: &RunContext,
 ) -> Result<String, Failure> {
     let plugin = Plugin {
         name: name.into(),
-        source: String::new(),
+        source: source.into(),
         compiled: compiled.clone(),
         config: "{}".into(),
         grant: Grant { timeout: Some(DESCRIBE_TIMEOUT), ..Grant::default() },

@@ -9,6 +9,7 @@ mod cache;
 mod call;
 mod capability;
 mod causes;
+mod compiler;
 mod contract;
 mod description;
 mod download;

@@ -1,23 +1,25 @@
-//! The wasmtime engine of this process, which starts on first use. A run of many calls gets a
-//! second, pooling engine, which wipes and reuses one instance's memory: mapping fresh memory takes
-//! a third of a short call.
+//! The wasmtime engines of this process, one for each compiler, which start on first use. A run of
+//! many calls also gets a pooling engine, which wipes and reuses one instance's memory: mapping
+//! fresh memory takes a third of a short call.
 
 use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::sync::{LazyLock, Mutex, PoisonError};
+use std::sync::{Mutex, OnceLock};
 use std::thread;
 use std::thread::Thread;
 use std::time::Duration;
 
 use anyhow::Result;
 use playbook_protocol::{Blob, Digest, Failure, Plugin};
+use playbook_system::sync::lock;
 use wasmtime::component::{Component, HasSelf, InstancePre, Linker};
-use wasmtime::{Config, Enabled, Engine, InstanceAllocationStrategy, PoolingAllocationConfig};
+use wasmtime::{Enabled, Engine, InstanceAllocationStrategy, PoolingAllocationConfig};
 
 use crate::bindings::Everything;
 use crate::capability::files;
+use crate::compiler::Compiler;
 use crate::contract;
 use crate::limits::MAX_TABLE_ELEMENTS;
 use crate::state::State;
@@ -33,6 +35,9 @@ const POOL_MEMORY: u64 = 4 << 30;
 static RUNNING_CALLS: AtomicUsize = AtomicUsize::new(0);
 static POOL_IS_TAKEN: AtomicBool = AtomicBool::new(false);
 
+/// An engine for each compiler.
+type Runtimes = [OnceLock<Result<Runtime>>; 2];
+
 /// An engine, with the plugins that have been linked for it.
 pub struct Runtime {
     pub engine: Engine,
@@ -42,10 +47,12 @@ pub struct Runtime {
 }
 
 impl Runtime {
-    pub fn get() -> Result<&'static Self, Failure> {
-        static RUNTIME: LazyLock<Result<Runtime>> =
-            LazyLock::new(|| Runtime::new(InstanceAllocationStrategy::OnDemand));
-        RUNTIME
+    /// The engine for the plugin from `source`.
+    pub fn of(source: &str) -> Result<&'static Self, Failure> {
+        static RUNTIMES: Runtimes = [const { OnceLock::new() }; 2];
+        let compiler = Compiler::of(source);
+        RUNTIMES[compiler as usize]
+            .get_or_init(|| Self::new(compiler, InstanceAllocationStrategy::OnDemand))
             .as_ref()
             .map_err(|error| Failure::system(format!("cannot start the plugin sandbox: {error:#}")))
     }
@@ -54,11 +61,13 @@ impl Runtime {
     /// instance.
     pub fn for_call(&'static self, plugin: &Plugin) -> Result<(InstancePre<State>, CallGuard)> {
         static CALLS: AtomicUsize = AtomicUsize::new(0);
-        static POOLED: LazyLock<Result<Runtime>> = LazyLock::new(|| Runtime::new(pool().into()));
-        let Plugin { compiled, grant, .. } = plugin;
+        static POOLED: Runtimes = [const { OnceLock::new() }; 2];
+        let Plugin { compiled, grant, source, .. } = plugin;
+        let compiler = Compiler::of(source);
         if CALLS.fetch_add(1, SeqCst) >= CALLS_BEFORE_POOL
             && grant.memory.is_none_or(|bytes| bytes < POOL_MEMORY)
-            && let Ok(pooled) = &*POOLED
+            && let Ok(pooled) =
+                POOLED[compiler as usize].get_or_init(|| Self::new(compiler, pool().into()))
             && let Some(linked) = pooled.link_if_it_fits(compiled)
             && !POOL_IS_TAKEN.swap(true, SeqCst)
         {
@@ -73,11 +82,8 @@ impl Runtime {
         self.link(compiled).ok()
     }
 
-    fn new(allocation: InstanceAllocationStrategy) -> Result<Self> {
-        let mut config = Config::new();
-        // Naming the target turns off this CPU's extensions, so that any agent can run the code.
-        config.target(env!("TARGET"))?.epoch_interruption(true).allocation_strategy(allocation);
-        let engine = Engine::new(&config)?;
+    fn new(compiler: Compiler, allocation: InstanceAllocationStrategy) -> Result<Self> {
+        let engine = Engine::new(compiler.config()?.allocation_strategy(allocation))?;
         let mut linker = Linker::new(&engine);
         wasmtime_wasi::p2::add_to_linker_async(&mut linker)?;
         wasmtime_wasi_http::p2::add_only_http_to_linker_async(&mut linker)?;
@@ -105,11 +111,17 @@ impl Runtime {
         hasher.finish()
     }
 
+    /// Whether `link` would have to compile `code` first.
+    pub fn must_compile(&self, code: &Blob) -> bool {
+        !lock(&self.linked).contains_key(&code.digest)
+            && Engine::detect_precompiled(&code.bytes).is_none()
+    }
+
     /// Loads and links compiled code, once for each digest. A driver of another build sends the
     /// component instead.
     #[expect(unsafe_code, reason = "wasmtime cannot validate compiled code")]
     pub fn link(&self, compiled: &Blob) -> Result<InstancePre<State>> {
-        let mut linked = self.linked.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut linked = lock(&self.linked);
         if let Some(known) = linked.get(&compiled.digest) {
             return Ok(known.clone());
         }

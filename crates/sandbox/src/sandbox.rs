@@ -37,8 +37,9 @@ impl<'a> Sandbox<'a> {
         link: &JobLink,
         input: usize,
     ) -> Result<Self, Failure> {
-        let (linked, guard) =
-            Runtime::get()?.for_call(plugin).map_err(|error| load_failure(plugin, &error))?;
+        let (linked, guard) = Runtime::of(&plugin.source)?
+            .for_call(plugin)
+            .map_err(|error| load_failure(plugin, &error))?;
         let mut store = new_store(plugin, plugin_host, link, &linked)?;
         store.set_hostcall_fuel(hostcall_bytes(input));
         Ok(Self { plugin, store, linked, _guard: guard })

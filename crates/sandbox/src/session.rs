@@ -55,7 +55,7 @@ impl Session {
     /// one instance it would hold for too long.
     pub fn new(call: Call<'_>) -> Result<Self, Failure> {
         let Call { plugin, plugin_host, link } = call;
-        let runtime = Runtime::get()?;
+        let runtime = Runtime::of(&plugin.source)?;
         let linked =
             runtime.link(&plugin.compiled).map_err(|error| load_failure(plugin, &error))?;
         Ok(Self {

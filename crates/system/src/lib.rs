@@ -12,6 +12,7 @@ pub mod gpu;
 pub mod lock;
 pub mod machine;
 pub mod process;
+pub mod progress;
 pub mod protected;
 pub mod random;
 pub mod run_context;

@@ -12,6 +12,7 @@ use std::process::Stdio;
 use playbook_format::spec::PluginSource;
 use playbook_protocol::{Digest, Failure};
 use playbook_sandbox::{Blank, Wasm};
+use playbook_system::progress;
 use playbook_system::run_context::RunContext;
 use serde_json::json;
 use tokio::process::Command;
@@ -161,6 +162,8 @@ impl<'a> Builder<'a> {
         let mut command = self.command();
         command.args(["--quiet", "-d", "wit", "-w", "plugin-world", "componentize"]);
         command.arg("playbook_sdk.exports").arg("-p").arg(sources).arg("-o").arg(self.staged);
-        run_tool(command.stdout(io::stderr()), self.folder, INSTALL).await.map(drop)
+        let work = run_tool(command.stdout(io::stderr()), self.folder, INSTALL);
+        let report = |seconds| tracing::info!("Still building {}, after {seconds} s", self.name);
+        progress::reporting(work, report).await.map(drop)
     }
 }
