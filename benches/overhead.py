@@ -21,6 +21,8 @@ import slurm
 from measure import Row, medians, megabytes, row_folder, seconds
 from rows import BUILT, GIGABYTE, GREET, IMAGE, LARGE
 
+import plugins
+
 SKLEARN_PYTHON = Path(__file__).resolve().parent.parent / "target/test-tools/learning/bin/python"
 
 
@@ -135,6 +137,7 @@ def main() -> None:
         on_the_host = rows.on_the_host(f"{environment}/bin/python", str(SKLEARN_PYTHON))
         local = [*on_the_host, *pipelines.rows(binary), *rows.in_containers(running)]
         local.append(rows.metrics(binary))
+        local.extend(plugins.rows(binary))
         for row in [*local, *rows.output(), *rows.at_scale(binary), rows.build(), rows.over_ssh()]:
             if any(text in row.work for text in args.only or [""]):
                 print(*compare(row, binary, args.rounds), sep="\n", flush=True)
@@ -150,6 +153,8 @@ def main() -> None:
         print(*history.queries(binary, str(SKLEARN_PYTHON), args.rounds, args.runs), sep="\n")
     if any(text in "Python plugin" for text in args.only or [""]):
         print("", python_edit_loop(binary), sep="\n", flush=True)
+    if any(text in "first use" for text in args.only or [""]):
+        print("", *plugins.first_uses(binary, args.rounds), sep="\n", flush=True)
     if any(text in "observers" for text in args.only or [""]):
         print("", *observers.overhead(binary, args.rounds), sep="\n", flush=True)
     if any(text in "environments" for text in args.only or [""]):

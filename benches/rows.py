@@ -70,13 +70,6 @@ def on_the_host(python: str, sklearn_python: str) -> Iterator[Row]:
     yield python_steps(
         "50 Python steps with scikit-learn and pandas", sklearn_python, imports, 50, 12
     )
-    yield Row(
-        "1,000 steps of a small Rust plugin",
-        f"plugins: {{g: '{GREET}'}}\nwho: you\nsteps:\n" + "- action: g.hello\n" * 1000,
-        [Peer("make, 1,000 commands", [["make"]], 0.25)],
-        task_runner_files(1000),
-        rounds_divisor=5,
-    )
     script, files = "cat src/*/* >out", "sources: ['src/**/*.c'], generates: [out]"
     yield Row(
         "Nothing to do, over 1,000 source files",
