@@ -91,6 +91,35 @@ fn sys_replace_takes_text_or_a_pattern() {
 }
 
 #[test]
+fn sys_merge_keeps_the_comments_of_a_yaml_file() {
+    let old = indoc! {"
+        #cloud-config
+        db:  # the main one
+          # Ask before you change this. # Really.
+          port: 1  # usual
+          name: 'a # b'  # quoted
+          hosts:
+          - x  # retired
+        script: |  # runs first
+          # no comment
+          true
+        list:
+        # first
+        - a: 1  # one
+        # the end
+    "};
+    let project = Project::new("").file("a.yml", old).file("b.yml", "# empty\n");
+    let data = "data: {db: {port: 2, hosts: [z], user: u}}";
+    run_built_in(&project, &format!("merge, path: a.yml, {data}")).code(0).err_lacks("WARN");
+    let new = old
+        .replace("port: 1", "port: 2")
+        .replace("hosts:\n  - x  # retired", "hosts:  # retired\n  - z\n  user: u");
+    assert_eq!(project.read("a.yml"), new);
+    run_built_in(&project, "merge, path: b.yml, data: {a: 1}").code(0);
+    assert_eq!(project.read("b.yml"), "a: 1\n# empty\n");
+}
+
+#[test]
 fn sys_merge_keeps_the_files_format_order_and_spellings() {
     let project = Project::new("")
         .file("a.json", r#"{"z": {"keep": 1, "list": [1]}, "a": 1}"#)

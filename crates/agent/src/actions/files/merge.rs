@@ -7,13 +7,12 @@ use playbook_format::context::json;
 use playbook_format::diagnostic::{Diagnostics, Source};
 use playbook_format::yaml;
 use playbook_format::yaml::Writer;
-use playbook_protocol::{Failure, Level};
-use playbook_system::channel::JobLink;
+use playbook_protocol::Failure;
 
-use super::cannot;
+use super::{cannot, comments};
 
 /// The new contents, or `None` if the file holds all of `data` already.
-pub fn merge(path: &Path, data: &str, link: &JobLink) -> Result<Option<Vec<u8>>, Failure> {
+pub fn merge(path: &Path, data: &str) -> Result<Option<Vec<u8>>, Failure> {
     let bytes = match std::fs::read(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
         read => read.map_err(cannot("read", path))?,
@@ -45,14 +44,6 @@ pub fn merge(path: &Path, data: &str, link: &JobLink) -> Result<Option<Vec<u8>>,
     if extension == "json" || !is_yaml && json::parse(&source.text).is_ok() {
         return Ok(Some((json::to_pretty_string(&new.to_value())? + "\n").into_bytes()));
     }
-    if source.text.lines().any(|line| line.trim_start().starts_with('#') || line.contains(" # ")) {
-        link.log(Level::Warn, format!("The comments in {} are not kept", path.display()));
-    }
-    Ok(Some(
-        Writer::new(false)
-            .preserving_spellings(&source)
-            .mapping(new.entries().iter())
-            .0
-            .into_bytes(),
-    ))
+    let (text, _) = Writer::new(false).preserving_spellings(&source).mapping(new.entries().iter());
+    Ok(Some(comments::carry_over(&old, &source.text, text).into_bytes()))
 }

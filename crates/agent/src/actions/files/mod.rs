@@ -1,6 +1,7 @@
 //! `sys_file`, `sys_replace` and `sys_merge`. These built-ins start no program, so they work in an
 //! empty image.
 
+mod comments;
 mod merge;
 mod replace;
 mod replacement;
@@ -42,7 +43,7 @@ pub async fn edit(edit: &FileEdit, cwd: &Path, link: &JobLink) -> Outcome {
             }
             new.filter(|new| *new != old)
         }
-        Change::Merge(data) => merge::merge(&path, data, link)?,
+        Change::Merge(data) => merge::merge(&path, data)?,
     };
     if let Some(bytes) = changed {
         let save = || {
