@@ -206,6 +206,26 @@ fn extract_needs_no_shell_keeps_modes_and_stays_inside() {
 }
 
 #[test]
+fn extract_replaces_its_own_files_and_keeps_the_user_s() {
+    let project = need!(DockerProject::new());
+    project.put("Dockerfile", "FROM scratch\nCOPY in /d/a\nCOPY in /d/b\n");
+    let extract = |version: &str, before: &str| {
+        project.sh(&format!("echo {version} >in; {before}"));
+        project.step("action: sys_build, extract: {/d: out, /d/a: one}", 0);
+        project.sh("grep -r . out one* | LC_ALL=C sort | xargs")
+    };
+    assert_eq!(
+        extract("1", "mkdir out; echo mine >out/a; echo 1 >out/b; echo mine >one"),
+        "one.~1~:mine one:1 out/a.~1~:mine out/a:1 out/b:1\n"
+    );
+    assert_eq!(extract("2", "rm one.~1~"), "one:2 out/a.~1~:mine out/a:2 out/b:2\n");
+    assert_eq!(
+        extract("3", "echo edited >out/a"),
+        "one:3 out/a.~1~:mine out/a.~2~:edited out/a:3 out/b:3\n"
+    );
+}
+
+#[test]
 fn squash_drops_deleted_files_and_keeps_the_configuration() {
     let project = need!(DockerProject::new());
     project.put("Dockerfile", indoc! {r#"

@@ -6,6 +6,7 @@ use playbook_protocol::{Failure, Level};
 use playbook_system::channel::JobLink;
 use playbook_system::file_tree::TreeReceiver;
 
+use super::extracted::make_room;
 use crate::api::{ContainerHandle, ContainerSpec, Engine, Image, Resources};
 
 pub async fn extract(
@@ -43,7 +44,15 @@ async fn extract_one(
     let mut receiver = TreeReceiver::new(destination, link.run())?;
     let download =
         container.download(&path, move |archive| receiver.take_archive(archive).map(|()| receiver));
-    for path in download.await?.ok_or_else(missing)?.deliver()? {
+    let mut receiver = download.await?.ok_or_else(missing)?;
+    let left_out = receiver.seal();
+    receiver.check_protected_paths()?;
+    for (old, new) in make_room(&receiver, destination, link.run())? {
+        let [old, new] = [old.display(), new.display()];
+        link.log(Level::Warn, format!("{old} did not come from `extract`, so it is kept as {new}"));
+    }
+    receiver.deliver()?;
+    for path in left_out {
         link.log(
             Level::Warn,
             format!("Leaving out the link {}, which may lead out of its folder", path.display()),

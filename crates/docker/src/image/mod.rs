@@ -3,6 +3,7 @@
 mod bases;
 pub mod build;
 pub mod extract;
+mod extracted;
 pub mod index;
 pub mod inputs;
 pub mod lookup;
