@@ -75,3 +75,48 @@ fn a_glob_clashes_by_the_paths_that_it_spells_out() {
     }
     project("{matrix: {n: [1, 2]}, run: 'touch ${{ n }}.pt', generates: '*.pt'}").ok();
 }
+
+#[test]
+fn a_task_that_overwrites_another_s_file_under_a_wildcard_fails() {
+    let writes = |text: &str, glob: &str| {
+        format!("run: 'mkdir -p d; echo {text} >d/a.pt', generates: '{glob}'")
+    };
+    let pair = |one: &str, two: &str| {
+        format!("{{{}}}, {{needs: [], {}}}", writes("1", one), writes("2", two))
+    };
+    for steps in [
+        format!("{{matrix: {{n: [1, 2]}}, {}}}", writes("${{ n }}", "d/*")),
+        pair("d/*.pt", "d/a.pt"),
+        pair("d", "**/*.pt"),
+        pair("d", "d/a.pt"),
+        pair("d/a*", "*/*.pt"),
+    ] {
+        let project = project(&steps);
+        for flags in ["-j1", "-j4", "-j4 --force"] {
+            project.run(&format!("p.yml {flags}")).code(3).err_has(&["generate d/a.pt"]);
+        }
+    }
+    project(&format!("{{{}}}, {{{}}}", writes("1", "d/*"), writes("2", "d/*"))).ok();
+
+    let project = project(&format!("{{matrix: {{n: [1, 2]}}, {}}}", writes("${{ n }}", "d/*")));
+    project.run("p.yml --set n=1").code(0);
+    project.run("p.yml -j1").code(3).err_has(&["generate d/a.pt"]);
+}
+
+#[test]
+fn tasks_take_turns_only_if_their_wildcards_match_the_same_files() {
+    let sweep = |script: &str, glob: &str| {
+        project(&format!("{{matrix: {{n: [1, 2, 3]}}, run: '{script}', generates: '{glob}'}}"))
+    };
+    let alone =
+        "mkdir busy; sleep 0.05; echo ${{ n }} | tee ${{ n }}.pt; echo same >all.pt; rmdir busy";
+    let shared = sweep(alone, "*.pt");
+    assert_eq!(shared.run("p.yml -j3").code(0).out.lines().count(), 3);
+    shared.run("p.yml -j3").code(0).out("");
+
+    let together =
+        "touch m${{ n }}.pt; until test -e m1.pt -a -e m2.pt -a -e m3.pt; do sleep 0.02; done";
+    for glob in ["m${{ n }}.*", "*${{ n }}.pt", "*m${{ n }}*"] {
+        sweep(together, glob).run("p.yml -j3").code(0).err_lacks("takes turns");
+    }
+}

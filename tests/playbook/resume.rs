@@ -32,6 +32,40 @@ fn resume_continues_where_the_last_run_failed() {
 }
 
 #[test]
+fn resume_repeats_the_steps_whose_work_finally_may_have_undone() {
+    for (cleanup, repeated) in [
+        ("run: 'rm -rf ${{ tmp }}'", "make\n"),
+        ("run: ./tidy.sh", "make\n"),
+        ("run: find scratch -delete", "early\nmake\nlate\n"),
+        ("run: echo scratch | xargs rm -r", "early\nmake\nlate\n"),
+        ("action: tidy", "early\nmake\nlate\n"),
+        ("run: rm -f absent; echo done >>log", ""),
+        ("action: sys_file, path: log, contents: done", ""),
+    ] {
+        let code = "import shutil\n#[playbook(tidy)]\ndef tidy(ctx): shutil.rmtree('scratch')";
+        let steps = indoc! {"
+            tmp: scratch
+            steps:
+            - {run: echo early; sleep 0.03}
+            - {run: echo kept; touch kept, generates: kept}
+            - {run: echo make; mkdir -p scratch; echo 1 >scratch/a; sleep 0.03}
+            - {run: echo late}
+            - {matrix: {n: [1, 2]}, run: 'cat scratch/a; test ${{ n }} = 1 -o -e fixed'}
+        "};
+        let project = Project::python(code, &format!("{steps}finally: [{{{cleanup}}}]"))
+            .executable("tidy.sh", "#!/bin/sh\nrm scratch/*\n");
+        project.run("p.yml -j1").code(4);
+        project.write("fixed", "");
+        // On other file systems, the times of files do not show which step has written them.
+        let has_times = project.shell("stat -fc %T .").starts_with("ext");
+        let out = resume(&project, "");
+        let is_right = out == format!("{repeated}1\n")
+            || !has_times && repeated == "make\n" && out == "early\nmake\nlate\n1\n";
+        assert!(is_right, "{cleanup}: {out}");
+    }
+}
+
+#[test]
 fn a_step_that_has_changed_in_any_way_runs_again() {
     let code = indoc! {"
         import helper

@@ -21,11 +21,7 @@ pub enum ImagePin {
         needs_tag: bool,
     },
     /// The image is in no registry, so it can be recognised by its id, but not fetched.
-    Local {
-        id: Digest,
-        /// Whether another image under the name is an error, rather than a warning.
-        is_required: bool,
-    },
+    Local { id: Digest },
     /// The playbook makes the image. `--locked` lets it be pulled only if the playbook pushes it.
     Own { may_pull: bool },
 }

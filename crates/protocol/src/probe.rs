@@ -35,6 +35,12 @@ pub enum ProbeSubject {
         name: String,
         python: String,
     },
+    /// The locale of each category, as the variables choose it.
+    Locale,
+    TimeZone,
+    Umask,
+    /// The user and the machine.
+    Account,
 }
 
 impl ProbeSubject {
@@ -50,6 +56,10 @@ impl ProbeSubject {
             ("variables", _) => Self::Variables,
             ("build", name) => Self::Build(name.into()),
             ("command", name) => Self::Command(name.into()),
+            ("locale", _) => Self::Locale,
+            ("timezone", _) => Self::TimeZone,
+            ("umask", _) => Self::Umask,
+            ("account", _) => Self::Account,
             ("installed", rest) => {
                 let (name, python) = rest.split_once(" for ").unwrap_or((rest, ""));
                 Self::Installed { name: name.replace('*', ""), python: python.into() }
@@ -73,6 +83,10 @@ impl fmt::Display for ProbeSubject {
             Self::Build(name) if name.is_empty() => f.write_str("build"),
             Self::Build(name) => write!(f, "build {name}"),
             Self::Command(name) => write!(f, "command {name}"),
+            Self::Locale => f.write_str("locale"),
+            Self::TimeZone => f.write_str("timezone"),
+            Self::Umask => f.write_str("umask"),
+            Self::Account => f.write_str("account"),
             Self::Installed { name, python } => {
                 let name = if name.is_empty() { "*" } else { name };
                 let joint = if python.is_empty() { "" } else { " for " };

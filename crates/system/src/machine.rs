@@ -1,4 +1,4 @@
-//! The identity and architecture of this machine.
+//! The identity and architecture of this machine, and this process's umask.
 
 use std::fs;
 
@@ -33,6 +33,15 @@ pub fn boot_id() -> String {
 /// The boot id, and then the pid namespace. A pid means the same wherever this text is the same.
 pub fn process_space() -> String {
     format!("{} {}", boot_id(), fs::read_link("/proc/self/ns/pid").unwrap_or_default().display())
+}
+
+/// Reads the umask from `/proc`, since the system call also changes it, for all threads.
+pub fn umask() -> u32 {
+    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
+    status
+        .lines()
+        .find_map(|line| u32::from_str_radix(line.strip_prefix("Umask:")?.trim(), 8).ok())
+        .unwrap_or(0o022)
 }
 
 fn read(path: &str) -> String {

@@ -30,11 +30,11 @@ fn a_damaged_partial_or_deleted_object_is_a_miss_and_is_mended() {
 #[test]
 fn a_failed_restore_leaves_the_old_outputs_to_the_step() {
     let team = Team::new(
-        "steps: [{run: 'echo >>$RAN; cat a || true; echo 1 >a; echo 22 >b', sources: data, generates: [a, b]}]",
+        "steps: [{run: 'echo >>$RAN; cat a || true; cp data a; echo 22 >b', sources: data, generates: [a, b]}]",
     );
     team.runs(1, "ann", "");
     team.0.shell("find ../shared/v1/blobs -type f -size 3c -delete");
-    team.shell("bob", "echo old >a");
+    team.shell("bob", "echo old >data; $PLAYBOOK -q p.yml --cache off; echo rows >data");
     team.runs(1, "bob", "").out("old\n").err_has(&["damaged or incomplete"]);
 }
 

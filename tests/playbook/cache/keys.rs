@@ -315,10 +315,10 @@ fn tasks_that_fill_one_folder_at_once_do_not_store_each_other_s_files() {
         steps:
         - matrix: {n: [a, b]}
           run: |
-            mkdir -p out; cp ${{ n }} out/
-            until test -e out/a -a -e out/b; do sleep 0.02; done
+            mkdir -p out; cp a out/ab${{ n }}
+            until test -e out/aba -a -e out/abb; do sleep 0.02; done
           sources: ${{ n }}
-          generates: out/*
+          generates: out/*${{ n }}*
     "})
     .with(|project| project.file("a", "1").file("b", "2"));
     team.run("ann", "p.yml -j2").err_has(&["at the same time"]);

@@ -3,12 +3,14 @@
 mod buckets;
 mod commands;
 mod credentials;
+mod earlier_outputs;
 mod faults;
 mod files;
 mod keys;
 pub mod minio;
 mod places;
 mod secrets;
+mod surroundings;
 
 use std::process::Command;
 

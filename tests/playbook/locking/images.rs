@@ -132,8 +132,9 @@ fn an_image_that_is_in_no_registry_is_recognised_by_its_id() {
     shop.run("p.yml --locked").code(0).out("old\n");
     shop.sh("docker rmi APP:local");
     shop.make("local", "new");
-    shop.ok().out("new\n").err_has(&["is not the one that was pinned"]);
-    shop.run("p.yml --locked").code(5).out("").err_has(&["--update="]);
+    for arguments in ["p.yml", "p.yml --resume", "p.yml --locked"] {
+        shop.run(arguments).code(5).out("").err_has(&["not the one that was pinned", "--update="]);
+    }
     shop.run("lock p.yml --update").code(0);
     shop.run("p.yml --locked").code(0).out("new\n");
 }

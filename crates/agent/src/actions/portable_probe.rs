@@ -1,5 +1,5 @@
-//! Identifies interpreters and packages by what they are and not by where they are, so that a shared
-//! cache can compare them between users and machines.
+//! Identifies interpreters, packages and settings by what they are and not by where they are, so that
+//! a shared cache can compare them between users and machines.
 
 use std::fs;
 use std::io::Read;
@@ -10,7 +10,40 @@ use playbook_protocol::Digest;
 use playbook_system::machine;
 
 use super::probe::HashFile;
+use super::process_env::ProcessEnv;
 use super::python::packages;
+
+/// The categories of a locale that change how programs sort, match and print.
+const LOCALE_CATEGORIES: [&str; 6] =
+    ["LC_COLLATE", "LC_CTYPE", "LC_MESSAGES", "LC_MONETARY", "LC_NUMERIC", "LC_TIME"];
+
+/// The zone that applies while `TZ` is unset.
+const SYSTEM_ZONE: &str = "/etc/localtime";
+
+/// The locale of each category, spelled so that `en_US.UTF-8` equals `en_US.utf8`.
+pub fn locale(env: &ProcessEnv) -> String {
+    let chosen = LOCALE_CATEGORIES.map(|category| {
+        let mut values = ["LC_ALL", category, "LANG"].into_iter().filter_map(|it| env.variable(it));
+        let name = values.find(|value| !value.is_empty()).filter(|name| name != "POSIX");
+        name.map_or("c".into(), |name| name.to_string_lossy().to_lowercase().replace('-', ""))
+    });
+    chosen.join(" ")
+}
+
+/// The name of the time zone, or the digest of its file if the system gives it no name.
+pub fn time_zone(env: &ProcessEnv, hash: HashFile) -> String {
+    let variable = env.variable("TZ").map(|name| name.to_string_lossy().into_owned());
+    let name = variable.as_deref().map_or(SYSTEM_ZONE, |name| name.trim_start_matches(':'));
+    let target = fs::read_link(name).ok().filter(|_| name.starts_with('/'));
+    let path = target.as_deref().and_then(Path::to_str).unwrap_or(name);
+    match path.rsplit_once("zoneinfo/") {
+        Some((_, zone)) => zone.replace("Etc/UTC", "UTC"),
+        None if name.starts_with('/') => {
+            hash(name.as_ref()).map_or("UTC".into(), |it| it.to_string())
+        }
+        None => name.replace("Etc/UTC", "UTC"),
+    }
+}
 
 /// The digest of what `program` is. `base` is the step's folder.
 pub fn build(program: &Path, base: &Path, hash: HashFile) -> String {

@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 
 use playbook_format::paths::resolve;
 use playbook_protocol::{Digest, ProbeSubject, ProcessOptions};
+use playbook_system::machine;
 use playbook_system::run_context::RunContext;
 use sha2::{Digest as _, Sha256};
 
@@ -135,6 +136,10 @@ pub(super) fn look_up(subjects: &[ProbeSubject], env: &ProcessEnv, hash: HashFil
                 .and_then(|program| Some(hash(&program).ok()?.to_string())),
             ProbeSubject::Installed { name, python } => interpreter(python, env)
                 .and_then(|program| portable_probe::installed(&program, name)),
+            ProbeSubject::Locale => Some(portable_probe::locale(env)),
+            ProbeSubject::TimeZone => Some(portable_probe::time_zone(env, hash)),
+            ProbeSubject::Umask => Some(format!("{:03o}", machine::umask())),
+            ProbeSubject::Account => Some(machine::user_identity()),
             ProbeSubject::Variables => {
                 let names = env.inherited.names().map(String::from);
                 let counts = |name: &String| {

@@ -1,7 +1,7 @@
 //! Makes available the very image that the lock file pins.
 
 use playbook_net::image_name::ImageName;
-use playbook_protocol::{Cause, Container, Digest, Failure, Fault, ImagePin, Level, Pull};
+use playbook_protocol::{Cause, Container, Digest, Failure, Fault, ImagePin, Pull};
 use playbook_system::channel::JobLink;
 
 use super::{Engine, Image};
@@ -42,9 +42,9 @@ impl Engine {
             Some(ImagePin::Registry { needs_tag: true, .. }) => {
                 return Box::pin(self.image_by_tag(wanted, &reference, link)).await;
             }
-            Some(ImagePin::Local { id, is_required }) => {
+            Some(ImagePin::Local { id }) => {
                 let image = Box::pin(self.image(name, pull, platform, link)).await?;
-                return check_id(image, id, is_required, link);
+                return check_id(image, id);
             }
             Some(ImagePin::Own { may_pull: false }) => {
                 return self.find(name, platform).await?.ok_or_else(|| {
@@ -80,19 +80,13 @@ impl Engine {
     }
 }
 
-fn check_id(image: Image, id: Digest, is_required: bool, link: &JobLink) -> Result<Image, Failure> {
+fn check_id(image: Image, id: Digest) -> Result<Image, Failure> {
     if image.id.trim_start_matches("sha256:") == id.to_string() {
         return Ok(image);
     }
     let name = &image.name;
     let message = format!("the local image {name} is not the one that was pinned");
-    let fix = format!("to accept it, run `playbook lock` with --update={name}");
-    if is_required {
-        let ids = format!("pinned: sha256:{id}\nfound:  {}", image.id);
-        return Err(Failure::new(Fault::Refused, message).hint(ids).hint(fix));
-    }
-    if link.run().is_first_warning("local image differs from its pin") {
-        link.log(Level::Warn, format!("{message}; {fix}"));
-    }
-    Ok(image)
+    Err(Failure::new(Fault::Refused, message)
+        .hint(format!("pinned: sha256:{id}\nfound:  {}", image.id))
+        .hint(format!("to accept it, run `playbook lock` with --update={name}")))
 }

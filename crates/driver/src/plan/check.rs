@@ -2,218 +2,22 @@
 //! sweeps past the limit, and violations of the operator's policy.
 
 use std::cell::RefCell;
-use std::collections::HashSet;
 use std::sync::Arc;
 
-use playbook_format::context::Layer;
-use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span};
-use playbook_format::expression::{Root, Unresolved};
-use playbook_format::spec::{Grid, MAX_STEPS, OnFailure, SecretSource};
-use playbook_format::yaml::{Entry, Key, Node};
+use playbook_format::diagnostic::{Diagnostic, Diagnostics};
+use playbook_format::expression::Unresolved;
+use playbook_format::spec::{Grid, MAX_STEPS};
+use playbook_format::yaml::{Key, Node};
 use playbook_protocol::Failure;
 
-use super::engine::UnpushedImages;
+use super::check_state::{CheckState, CheckedBranch, CheckedScope, UnknownResults};
 use super::environments::FoundEnvironments;
-use super::{
-    ClaimedOutputs, Fork, Operation, Placement, Plan, ResolvedTask, Role, SecretUse, Step,
-    TaskResolver,
-};
-use crate::load::{Arguments, RunHistory};
+use super::walk::Walk;
+use super::{ClaimedOutputs, Operation, Placement, Plan, SecretUse, Step, TaskResolver};
 use crate::policy::Stage;
 
 /// How many tasks of one step are checked. The others are checked as they start.
 const MAX_CHECKED_TASKS: usize = 500;
-
-/// The history during the check, in which the steps are known and their results are not.
-struct UnknownResults<'a> {
-    plan: &'a Plan,
-    step: &'a Step,
-    errors: RefCell<Diagnostics>,
-    /// The names of the secrets that the step has asked for.
-    secrets: RefCell<Vec<String>>,
-    /// The indices of the steps whose results the step has asked for.
-    results: RefCell<Vec<usize>>,
-}
-
-impl RunHistory for UnknownResults<'_> {
-    fn provided(&self, root: Root, key: &str, span: &Span) -> Result<Option<Node>, Unresolved> {
-        let Self { plan, step, .. } = *self;
-        if root == Root::Secrets {
-            let secret = plan.secret(step, key, span)?;
-            if let (SecretSource::Run(_), Some(violation)) =
-                (&secret.source, plan.policy.native_code("this secret's `run`"))
-            {
-                return Err(violation.at(&secret.span).into());
-            }
-            self.secrets.borrow_mut().push(key.into());
-        } else {
-            let other = plan.visible_step(step, root, key, span)?;
-            self.results.borrow_mut().extend(other.filter(|_| root == Root::Steps));
-            // Behind a `when`, only the run can tell whether the result is asked for.
-            if root == Root::Steps
-                && plan.missed_result(step, key).is_some()
-                && plan.with_groups(step).all(|step| step.loaded.spec.when.is_none())
-            {
-                return Err(Unresolved::Skipped(key.into()));
-            }
-        }
-        Err(Unresolved::Unknown)
-    }
-
-    fn names(&self, _: Root) -> Vec<String> {
-        self.plan.visible_ids(self.step)
-    }
-
-    fn hides_variable(&self, name: &str) -> bool {
-        self.plan.secret_from_variable(name).is_some()
-    }
-
-    fn failed(&self, error: Diagnostic) -> Unresolved {
-        let is_elsewhere =
-            error.span.as_ref().is_some_and(|span| span.position() < self.step.span().position());
-        self.errors.borrow_mut().push(match self.plan.includer_of(self.step) {
-            _ if error.related.is_some() => error,
-            Some(includer) => error.related(includer.span(), "its playbook is included here"),
-            None if is_elsewhere => error.related(self.step.span(), "for this step"),
-            None => error,
-        });
-        Unresolved::Unknown
-    }
-
-    async fn fetch_secret(&self, _: &str) -> Result<(), Unresolved> {
-        Ok(())
-    }
-}
-
-/// What the forks and groups so far imply for the later steps of one list.
-#[derive(Clone, Default)]
-struct CheckedScope {
-    /// The first branches and items. Without a fork or a group's matrix, there is one.
-    forks: Vec<CheckedBranch>,
-    has_unknown_state: bool,
-    /// How many branches each later step runs in.
-    branches: usize,
-    /// Whether the `when` of a group around the steps may not hold.
-    may_be_skipped: bool,
-}
-
-/// What the steps checked so far imply for the later steps.
-#[derive(Default)]
-struct CheckState {
-    scope: CheckedScope,
-    /// How many tasks the steps so far have.
-    tasks: usize,
-    has_containers: bool,
-    /// Whether an admission plugin is out of order, so that asking again would only cost time.
-    is_admission_broken: bool,
-    /// The indices of the steps that are sure to run.
-    certain: HashSet<usize>,
-    secret_uses: Vec<SecretUse>,
-    /// The outputs of the steps that are sure to run.
-    outputs: ClaimedOutputs,
-    environments: FoundEnvironments,
-    unpushed: UnpushedImages,
-}
-
-impl CheckState {
-    fn at_start() -> Self {
-        let scope = CheckedScope {
-            branches: 1,
-            forks: vec![CheckedBranch::default()],
-            ..CheckedScope::default()
-        };
-        Self { scope, ..Self::default() }
-    }
-
-    /// Records the secrets that `history` has seen one task ask for. `resolved` is `None` if the
-    /// task is skipped.
-    fn note_secrets(&mut self, history: &UnknownResults, resolved: Option<&ResolvedTask>) {
-        let results = history.results.take();
-        let Some(resolved) = resolved else { return history.secrets.borrow_mut().clear() };
-        // A step is skipped if it uses the result of a skipped step.
-        let has_result = |index: &usize| {
-            self.certain.contains(index) || history.plan.steps[*index].role == Role::Unselected
-        };
-        let runs =
-            resolved.is_certain && !self.scope.may_be_skipped && results.iter().all(has_result);
-        if runs {
-            self.certain.insert(history.step.number - 1);
-        }
-        let mut with_groups = history
-            .plan
-            .with_groups(history.step)
-            .skip(1)
-            .map(Step::options)
-            .chain([&resolved.options]);
-        let is_tolerated = with_groups.any(|options| options.on_failure == OnFailure::Continue);
-        self.note_secret_names(history, runs && !is_tolerated);
-    }
-
-    fn note_secret_names(&mut self, history: &UnknownResults, is_certain: bool) {
-        for name in history.secrets.take() {
-            let is_same = |known: &&mut SecretUse| {
-                known.name == name
-                    && history.plan.steps[known.step - 1].within() == history.step.within()
-            };
-            match self.secret_uses.iter_mut().find(is_same) {
-                Some(known) if known.is_certain || !is_certain => {}
-                Some(known) => *known = SecretUse { name, step: history.step.number, is_certain },
-                None => {
-                    self.secret_uses.push(SecretUse {
-                        name,
-                        step: history.step.number,
-                        is_certain,
-                    });
-                }
-            }
-        }
-    }
-}
-
-/// A branch of the forks so far, as the check sees it.
-#[derive(Clone, Default)]
-struct CheckedBranch {
-    arguments: Option<Arc<Arguments>>,
-    outer: Vec<Arc<Layer>>,
-    state: Vec<Arc<Layer>>,
-    labels: Vec<Entry>,
-    /// The index of each group and fork around the branch, each with its item.
-    place: Vec<usize>,
-}
-
-impl CheckedBranch {
-    fn place_of(&self, step: &Step, item: usize) -> Vec<usize> {
-        [&self.place[..], &[step.index(), item]].concat()
-    }
-
-    /// Makes `resolver` resolve the item `index` of `grid`, and returns the layer of its values.
-    fn give_item<H>(
-        &self,
-        resolver: &mut TaskResolver<H>,
-        grid: &Grid,
-        index: usize,
-    ) -> Arc<Layer> {
-        let own = grid.combination(index);
-        let layer = Layer::own(&own);
-        resolver.layers = [&[Arc::clone(&layer)], &self.state[..]].concat();
-        resolver.labels = [&self.labels[..], &own].concat();
-        layer
-    }
-
-    /// The branch that `fork` makes from this branch, for the item `index`.
-    fn forked(&self, step: &Step, fork: &Fork, index: usize) -> Self {
-        let own = fork.grid.combination(index);
-        let labels = [&self.labels[..], &own].concat();
-        let reserved = fork.resources.iter().map(|pool| {
-            let values = pool.value.items();
-            Entry { key: pool.key.clone(), value: values[index % values.len()].clone() }
-        });
-        let uuid = super::built_in_entry("fork_uuid", &Fork::uuid(&labels));
-        let layer = Layer::own(&own.into_iter().chain(reserved).chain([uuid]).collect::<Vec<_>>());
-        let place = self.place_of(step, index);
-        Self { state: [&self.state[..], &[layer]].concat(), labels, place, ..self.clone() }
-    }
-}
 
 impl Plan {
     /// Checks every selected step, and returns the uses of secrets that were found.
@@ -237,7 +41,7 @@ impl Plan {
             problems.push(Failure { hints: vec!["leave the flag out".into()], ..violation.into() });
             return Vec::new();
         }
-        let mut state = CheckState::at_start();
+        let mut state = CheckState::at_start(self.pinning.main_walk());
         state.is_admission_broken = !self.policy.expect_admission(problems).await;
         self.check_level(None, &mut state, problems).await;
         *environments = state.environments;
@@ -250,9 +54,9 @@ impl Plan {
         state.secret_uses
     }
 
-    /// Resolves the tasks as `check` does, but asks no admission plugin and reports nothing.
-    pub(super) async fn check_quietly(&self) -> FoundEnvironments {
-        let mut state = CheckState { is_admission_broken: true, ..CheckState::at_start() };
+    /// Resolves the tasks as `check` does, for a `survey`, and reports nothing.
+    pub(super) async fn walk_quietly(&self, survey: Walk) -> FoundEnvironments {
+        let mut state = CheckState::at_start(survey);
         self.check_level(None, &mut state, &mut Diagnostics::default()).await;
         state.environments
     }
@@ -267,7 +71,8 @@ impl Plan {
         let level = self.level(group);
         let entered = state.scope.clone();
         let steps = self.siblings(level.steps.start..level.finally.end);
-        for step in steps.filter(|step| self.pinning.visits(step)) {
+        let walk = state.walk;
+        for step in steps.filter(|step| walk.visits(step)) {
             if level.finally.contains(&step.index()) {
                 // `finally` runs once, whatever has forked before it.
                 let scope = &mut state.scope;
@@ -328,7 +133,7 @@ impl Plan {
         &'a self,
         branch: &CheckedBranch,
         history: &'a UnknownResults<'a>,
-        has_unknown_state: bool,
+        state: &CheckState,
     ) -> Result<(TaskResolver<'a, UnknownResults<'a>>, Grid), Unresolved> {
         let mut resolver = TaskResolver {
             plan: self,
@@ -338,8 +143,9 @@ impl Plan {
             layers: branch.state.clone(),
             labels: branch.labels.clone(),
             history,
-            has_unknown_state,
+            has_unknown_state: state.scope.has_unknown_state,
             transforms: false,
+            ignores_when: state.walk.is_survey(),
         };
         let grid = match resolver.matrix().await {
             Err(Unresolved::Unknown) => {
@@ -369,8 +175,7 @@ impl Plan {
         let limit = self.pinning.tasks_to_check(group).unwrap_or(MAX_CHECKED_TASKS);
         let mut checked = 0;
         for (number, branch) in state.scope.forks.iter().enumerate() {
-            let (mut resolver, grid) =
-                self.items_in(branch, history, state.scope.has_unknown_state).await?;
+            let (mut resolver, grid) = self.items_in(branch, history, state).await?;
             inner.has_unknown_state |= resolver.has_unknown_state;
             if number == 0 {
                 inner.branches = inner.branches.saturating_mul(grid.planned());
@@ -410,6 +215,7 @@ impl Plan {
         problems: &mut Diagnostics,
     ) -> Result<(), Unresolved> {
         let step = history.step;
+        let walk = state.walk;
         let for_pins = self.pinning.tasks_to_check(step);
         let limit = for_pins.unwrap_or(MAX_CHECKED_TASKS);
         // Most mistakes are the same in every branch, so the first branch stands for all.
@@ -426,8 +232,7 @@ impl Plan {
         let mut forks = Vec::new();
         let mut checked = 0;
         for (number, branch) in branches.iter().enumerate() {
-            let (mut resolver, grid) =
-                self.items_in(branch, history, state.scope.has_unknown_state).await?;
+            let (mut resolver, grid) = self.items_in(branch, history, state).await?;
             if number == 0 {
                 state.tasks =
                     state.tasks.saturating_add(grid.planned().saturating_mul(state.scope.branches));
@@ -435,20 +240,25 @@ impl Plan {
             for index in 0..grid.len().max(1).min(limit - checked) {
                 checked += 1;
                 branch.give_item(&mut resolver, &grid, index);
-                let task = self.pinning.tolerate(resolver.prepare().await)?;
+                let task = match resolver.prepare().await {
+                    // A task that cannot be resolved must not hide the others from a survey.
+                    Err(_) if walk.is_survey() => None,
+                    task => task?,
+                };
                 state.note_secrets(history, task.as_ref());
                 let Some(task) = task else { continue };
-                self.check_pins(step, &task, problems);
-                if step.may_have_environment() && self.pinning.looks_at_environments() {
+                self.check_pins(step, &task, walk, problems);
+                if step.may_have_environment() && walk.looks_at_environments() {
                     Box::pin(self.check_environment(
                         step,
                         &task,
+                        walk,
                         &mut state.environments,
                         problems,
                     ))
                     .await;
                 }
-                if self.pinning.only_lists() && !step.sets_state() {
+                if !walk.judges() && !step.sets_state() {
                     continue;
                 }
                 if resolver.labels.is_empty() && !step.has_matrix() {
@@ -456,7 +266,7 @@ impl Plan {
                 }
                 self.check_permission(step, &task, problems);
                 problems.ok(state.unpushed.follow(self, step, &task));
-                if self.has_admission(step) && !state.is_admission_broken {
+                if self.has_admission(step) && !walk.is_survey() && !state.is_admission_broken {
                     // A transformer or an earlier step may still add to the context.
                     let is_partial = !task.is_known
                         || resolver.has_unknown_state

@@ -14,6 +14,7 @@ use playbook_protocol::{
 
 use super::data_files::located;
 use super::makers::Wanted;
+use super::walk::Walk;
 use super::{Plan, ResolvedTask, Role, Step, StepFiles};
 use crate::environment::{Environment, Reader, Text, Use};
 use crate::load::StepKind;
@@ -160,6 +161,7 @@ impl Plan {
         &self,
         step: &Step,
         task: &ResolvedTask,
+        walk: Walk,
         found: &mut FoundEnvironments,
         problems: &mut Diagnostics,
     ) {
@@ -203,7 +205,7 @@ impl Plan {
             // Any other step has been refused for its own code.
             Some(refusal) if step.loaded.plugin.is_some() => problems.push(refusal.at(&spec.span)),
             // `playbook lock` needs no tool for what is pinned already.
-            None if self.pinning.only_lists() => {}
+            None if !walk.judges() => {}
             None if is_place_known && query.route.is_empty() && !may_get_tools => {
                 problems.ok(check_tools(&request, &query.process, self.run()).map_err(at_key));
             }

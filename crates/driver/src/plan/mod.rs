@@ -3,6 +3,7 @@
 mod admission;
 mod built_in;
 mod check;
+mod check_state;
 mod data_files;
 mod dependencies;
 mod engine;
@@ -38,6 +39,7 @@ pub(crate) mod tests;
 mod transform;
 mod unread;
 mod visibility;
+mod walk;
 
 use std::cell::RefCell;
 use std::collections::{BTreeSet, HashMap, HashSet};
@@ -48,7 +50,7 @@ pub use built_in::Fork;
 pub use data_files::{DataFiles, StepFiles};
 pub(crate) use environments::{environment_query, with_files};
 pub use levels::Level;
-pub use outputs::{ClaimedOutputs, plain_paths};
+pub use outputs::{Claimant, ClaimedOutputs, plain_paths, spelled_out};
 pub use pinning::{NeededEnvironment, NeededImage, Needs};
 use playbook_format::context::{Context, Encodings, Layer, Overrides};
 use playbook_format::diagnostic::{Diagnostics, Source, Span};

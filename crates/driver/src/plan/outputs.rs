@@ -19,7 +19,7 @@ const MAX_SPELLED: usize = 1000;
 pub struct ClaimedOutputs(HashMap<PathBuf, Rc<Claimant>>);
 
 /// A task that generates files.
-struct Claimant {
+pub struct Claimant {
     /// The index of the task's step.
     step: usize,
     /// The index of each group and fork around the task, and then of its step, each with its item.
@@ -42,12 +42,8 @@ impl ClaimedOutputs {
         if globs.is_empty() {
             return Ok(());
         }
-        let values = values.iter().map(|entry| {
-            format!("{}={}", entry.name(), shorten(&entry.value.label().spelled(), 40))
-        });
-        let values = values.collect::<Vec<_>>().join(" ");
-        let task = Rc::new(Claimant { step: step.index(), place, values });
-        for name in globs.iter().flat_map(|glob| spelled_out(glob)) {
+        let task = Rc::new(Claimant::new(step, place, values));
+        for name in globs.iter().flat_map(|glob| spelled_out(glob, None)) {
             let path = paths::locate(step.folder(), &name);
             if let Some(other) = self.0.get(&path).filter(|other| other.may_overlap(&task, plan)) {
                 let shown = paths::between(&paths::resolve(".".as_ref()), &path);
@@ -60,7 +56,15 @@ impl ClaimedOutputs {
 }
 
 impl Claimant {
-    fn may_overlap(&self, other: &Self, plan: &Plan) -> bool {
+    pub fn new(step: &Step, place: Vec<usize>, values: &[Entry]) -> Self {
+        let values = values.iter().map(|entry| {
+            format!("{}={}", entry.name(), shorten(&entry.value.label().spelled(), 40))
+        });
+        Self { step: step.index(), place, values: values.collect::<Vec<_>>().join(" ") }
+    }
+
+    /// Whether neither task waits for the other.
+    pub fn may_overlap(&self, other: &Self, plan: &Plan) -> bool {
         let mut pairs = self.place.iter().zip(&other.place).enumerate();
         match pairs.find(|(_, (ours, theirs))| ours != theirs) {
             None => false,
@@ -72,7 +76,7 @@ impl Claimant {
         }
     }
 
-    fn clash(&self, later: &Self, path: &str, plan: &Plan) -> Failure {
+    pub fn clash(&self, later: &Self, path: &str, plan: &Plan) -> Failure {
         if self.step == later.step {
             let message = format!(
                 "two runs of this step generate {path}: `{}` and `{}`",
@@ -97,9 +101,10 @@ pub fn plain_paths(globs: &[String]) -> impl Iterator<Item = &str> {
     globs.iter().map(String::as_str).filter(|glob| !glob.contains(['*', '?', '[', '{', '\\']))
 }
 
-/// The paths that `glob` names one by one, as `model.p[t]` and `out.{a,b}` do. A wildcard names
-/// none, since tasks that share `out/*` may each write files of their own.
-fn spelled_out(glob: &str) -> Vec<String> {
+/// The paths that `glob` names one by one, as `model.p[t]` and `out.{a,b}` do. `stand_in` takes
+/// the place of each wildcard. Without it, a path with a wildcard is left out, since tasks that
+/// share `out/*` may each write files of their own.
+pub fn spelled_out(glob: &str, stand_in: Option<char>) -> Vec<String> {
     let mut characters = glob.chars();
     let mut paths = vec![String::new()];
     // For each open brace, the paths before it, and those of its finished alternatives.
@@ -130,7 +135,7 @@ fn spelled_out(glob: &str) -> Vec<String> {
             }
             _ => Some(next),
         };
-        match letter {
+        match letter.or(stand_in) {
             Some(letter) => paths.iter_mut().for_each(|path| path.push(letter)),
             None => paths.clear(),
         }

@@ -34,6 +34,7 @@ pub struct TaskResolver<'a, H> {
     pub has_unknown_state: bool,
     /// Whether the step's transformers may be called.
     pub transforms: bool,
+    pub ignores_when: bool,
 }
 
 impl<H: RunHistory> TaskResolver<'_, H> {
@@ -94,7 +95,7 @@ impl<H: RunHistory> TaskResolver<'_, H> {
     }
 
     fn when(&self) -> Option<&Node> {
-        self.step.loaded.spec.when.as_ref().filter(|_| !self.plan.pinning.is_surveying())
+        self.step.loaded.spec.when.as_ref().filter(|_| !self.ignores_when)
     }
 
     pub(super) fn scope<'c>(&'c self, context: &'c Context) -> Scope<'c, H> {

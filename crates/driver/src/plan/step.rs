@@ -197,6 +197,11 @@ impl Step {
         self.action() == Some("sys_fork")
     }
 
+    /// Whether the step is a built-in action that works on an engine.
+    pub fn is_delivery(&self) -> bool {
+        self.loaded.is_delivery()
+    }
+
     /// Whether later steps may rely on this step, whichever of them are selected.
     pub fn prepares_others(&self) -> bool {
         self.sets_state() || matches!(self.action(), Some("sys_log" | "sys_login"))

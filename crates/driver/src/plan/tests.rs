@@ -78,6 +78,7 @@ fn resolver<'a>(plan: &'a Plan, item: &[Entry]) -> TaskResolver<'a, BeforeTheRun
         history: &BeforeTheRun,
         has_unknown_state: false,
         transforms: true,
+        ignores_when: false,
     }
 }
 

@@ -7,9 +7,7 @@ use std::path::{Path, PathBuf};
 use playbook_agent::actions::editable_folders;
 use playbook_format::paths::resolve;
 use playbook_format::pattern::glob_matches;
-use playbook_protocol::{
-    Action, Container, Cpus, Digest, Function, Job, Plugin, ProbeSubject, Usage,
-};
+use playbook_protocol::{Action, Container, Cpus, Digest, Function, Job, Plugin, ProbeSubject};
 
 use super::commands::Scan;
 use super::imports::Language;
@@ -43,7 +41,11 @@ pub struct Code {
     /// The interpreters and variables that the code uses, on the machine where it runs.
     pub subjects: BTreeSet<ProbeSubject>,
     /// The programs other than interpreters that the code starts. Only the shared cache counts them.
-    commands: BTreeSet<String>,
+    pub(super) commands: BTreeSet<String>,
+    /// The text of every script and module that the scan has found.
+    scanned: Vec<String>,
+    /// Whether the code starts an interpreter other than a shell.
+    pub(super) has_interpreters: bool,
     /// The variables that the task's containers inherit from the machine that starts them.
     pub passed_variables: BTreeSet<ProbeSubject>,
     /// Whether the code names `$PLAYBOOK_CONTEXT`, and so may open that file without reading it.
@@ -118,6 +120,7 @@ impl Code {
                 .map_or_else(|error| error.kind().to_string(), |digest| digest.to_string());
             code.files.insert(path, digest + if is_executable { " x" } else { "" });
         }
+        code.has_interpreters = !scan.found.interpreters.is_empty();
         code.commands = scan.found.commands;
         code.missing = scan.found.missing;
         code.written = scan.found.written;
@@ -135,25 +138,13 @@ impl Code {
         code.subjects.extend(scan.found.texts.iter().flat_map(|text| variables_in(text, location)));
         code.passed_variables =
             passed_variables(job).into_iter().map(ProbeSubject::Variable).collect();
+        code.scanned = scan.found.texts;
         code
     }
 
-    /// The programs other than interpreters that a task with this code and this `usage` has started.
-    /// In a container they are its image's.
-    pub fn commands(
-        &self,
-        job: &Job,
-        usage: Option<&Usage>,
-        location: &TaskLocation,
-    ) -> Vec<ProbeSubject> {
-        if location.is_in_container() {
-            return Vec::new();
-        }
-        let mut scan = Scan::new(location, &job.process.variables);
-        for command in usage.iter().flat_map(|usage| &usage.commands) {
-            scan.script(command, &[]);
-        }
-        self.commands.union(&scan.found.commands).cloned().map(ProbeSubject::Command).collect()
+    /// The text of every script and module that the task may run.
+    pub(super) fn texts(&self) -> impl Iterator<Item = &str> {
+        self.scanned.iter().chain(self.mentioned.values()).map(String::as_str)
     }
 
     pub fn items(&self, location: &TaskLocation) -> Items {

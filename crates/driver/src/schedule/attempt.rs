@@ -85,14 +85,14 @@ impl Scheduler<'_> {
         {
             Ok(Some(attempt)) => {
                 let fingerprint = Box::pin(self.record_success(
-                    pending.inputs,
+                    (task, pending.inputs),
                     standing,
                     &attempt,
                     resolved,
                     &job,
                     info,
                 ))
-                .await;
+                .await?;
                 task.fingerprint.set(Some(fingerprint));
                 Ok(Some(Ending::Returned(attempt.result, None)))
             }
@@ -140,6 +140,9 @@ impl Scheduler<'_> {
             }
         }
         self.invalidate_dependents(task.step, &resolved.options)?;
+        if task.step.index() >= self.plan.finally {
+            Box::pin(self.invalidate_undone(inputs, job)).await?;
+        }
         self.events.task_start(info);
 
         let (retries, delay) =

@@ -24,6 +24,7 @@ mod old_python;
 mod pools;
 mod queue;
 mod recording;
+mod resolving;
 mod resources;
 mod reuse;
 mod search;
@@ -109,6 +110,7 @@ struct Scheduler<'a> {
     digests: Arc<DigestCache>,
     values: ValueDigests,
     sharing: reuse::Sharing,
+    overlaps: reuse::Overlaps,
     listings: Rc<ListingCache>,
     folders: Arc<FolderIndex>,
     /// The successes that a renamed step may adopt, by item. They are collected on first use.
@@ -193,6 +195,7 @@ pub async fn run(
         journal: journal.into(),
         values: ValueDigests::new(plan.run().mask()),
         sharing: reuse::Sharing::default(),
+        overlaps: reuse::Overlaps::default(),
         listings: Rc::default(),
         folders: Arc::default(),
         orphans: RefCell::default(),

@@ -8,6 +8,7 @@ use std::{fs, io};
 
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::unistd::{AccessFlags, access};
+use playbook_system::machine::umask;
 use tempfile::TempPath;
 
 /// The new contents of a file, while they are being written.
@@ -83,13 +84,4 @@ impl Replacement {
         self.file.rewind()?;
         io::copy(&mut self.file, &mut target).map(drop)
     }
-}
-
-/// Reads the umask from `/proc`, since the system call also changes it, for all threads.
-fn umask() -> u32 {
-    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
-    status
-        .lines()
-        .find_map(|line| u32::from_str_radix(line.strip_prefix("Umask:")?.trim(), 8).ok())
-        .unwrap_or(0o022)
 }

@@ -13,6 +13,7 @@ use playbook_protocol::{Action, BasePins, Container, Delivery, ImageFile, ImageP
 
 use super::Needs;
 use crate::load::{LockMode, LockedImage, StepKind};
+use crate::plan::walk::Walk;
 use crate::plan::{Operation, Plan, ResolvedTask, Step};
 use crate::policy::kubernetes;
 
@@ -153,12 +154,14 @@ impl Step {
 
 impl Plan {
     /// Notes the images of `task`, and returns the errors of `--locked` for those without a pin.
+    /// `walk` is `None` for a task that is about to start.
     pub(super) fn check_images(
         &self,
         step: &Step,
         task: &ResolvedTask,
-        is_starting: bool,
+        walk: Option<Walk>,
     ) -> Vec<Diagnostic> {
+        let is_starting = walk.is_none();
         let work = match (&task.operation, step.action().zip(task.parameters.as_ref())) {
             (Some(Operation::Job(Action::Deliver(work))), _) => Some(work.clone()),
             (None, Some((action, keys))) if step.loaded.is_delivery() => {
@@ -198,7 +201,8 @@ impl Plan {
         }
         problems.extend(match pinning.lock.mode {
             LockMode::Locking => {
-                let found = uses.into_iter().map(|it| (it, step.index(), pinning.is_surveying()));
+                let is_optional = walk.is_some_and(Walk::is_survey);
+                let found = uses.into_iter().map(|it| (it, step.index(), is_optional));
                 pinning.images.borrow_mut().found.extend(found);
                 Vec::new()
             }
@@ -296,10 +300,7 @@ impl Plan {
                     of_platform: platform.and_then(|platform| platforms.get(platform)).copied(),
                     needs_tag: false,
                 },
-                LockedImage::Local(id) => ImagePin::Local {
-                    id: *id,
-                    is_required: self.pinning.lock.mode == LockMode::Locked,
-                },
+                LockedImage::Local(id) => ImagePin::Local { id: *id },
             })
         })
     }

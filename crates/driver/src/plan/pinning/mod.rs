@@ -4,29 +4,26 @@
 mod images;
 mod packages;
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::collections::HashSet;
 use std::sync::Arc;
 
 pub use images::NeededImage;
 pub use packages::NeededEnvironment;
 use playbook_format::diagnostic::{Diagnostic, Diagnostics};
-use playbook_format::expression::Unresolved;
 use playbook_format::spec::MAX_STEPS;
 use playbook_format::yaml::Node;
 use playbook_protocol::{Failure, HopKind, Job};
 
 use self::images::ImageUses;
 use super::environments::FoundEnvironments;
-use super::{Plan, ResolvedTask, Role, Step};
+use super::walk::Walk;
+use super::{Plan, ResolvedTask, Step};
 use crate::load::{LockFile, LockMode, Pins};
 
 pub(super) struct Pinning {
     lock: LockFile,
     pins: Arc<Pins>,
-    /// Whether the check is surveying: it then looks at the steps that this run leaves out too,
-    /// ignores `when`, and reports nothing.
-    is_surveying: Cell<bool>,
     /// Whether the tasks of any one step may differ in what they need.
     has_varying_needs: bool,
     images: RefCell<ImageUses>,
@@ -55,7 +52,6 @@ impl Pinning {
         Self {
             lock,
             pins: pins.unwrap_or_default(),
-            is_surveying: Cell::new(false),
             has_varying_needs: steps.iter().any(Step::has_varying_needs),
             images: RefCell::default(),
             seen: RefCell::default(),
@@ -67,27 +63,9 @@ impl Pinning {
         self.lock.mode != LockMode::Usual || !self.pins.images.is_empty()
     }
 
-    pub fn is_surveying(&self) -> bool {
-        self.is_surveying.get()
-    }
-
-    /// Whether the check only wants to know what the tasks need, and not whether they may run.
-    pub fn only_lists(&self) -> bool {
-        self.is_surveying() || self.lock.mode == LockMode::Locking
-    }
-
-    /// A run surveys its steps only to learn which images they make.
-    pub fn looks_at_environments(&self) -> bool {
-        !self.is_surveying() || self.lock.mode == LockMode::Locking
-    }
-
-    /// Whether the check looks at `step`.
-    pub fn visits(&self, step: &Step) -> bool {
-        if self.is_surveying() {
-            step.is_group() || step.sets_state() || step.may_need_pins()
-        } else {
-            step.role == Role::Runs
-        }
+    /// The walk through the steps that this run has chosen.
+    pub fn main_walk(&self) -> Walk {
+        if self.lock.mode == LockMode::Locking { Walk::List } else { Walk::Check }
     }
 
     /// How many tasks of `step` the check must look at, if its usual sample is not enough.
@@ -97,18 +75,10 @@ impl Pinning {
             if leads_to_others { self.has_varying_needs } else { step.has_varying_needs() };
         (varies && self.lock.mode != LockMode::Usual).then_some(MAX_STEPS)
     }
-
-    /// In a survey, a task that cannot be resolved must not hide the other tasks of its step.
-    pub fn tolerate<T>(
-        &self,
-        task: Result<Option<T>, Unresolved>,
-    ) -> Result<Option<T>, Unresolved> {
-        task.or_else(|why| if self.is_surveying() { Ok(None) } else { Err(why) })
-    }
 }
 
 impl Step {
-    fn may_need_pins(&self) -> bool {
+    pub(super) fn may_need_pins(&self) -> bool {
         self.may_use_images() || self.may_have_environment()
     }
 
@@ -127,22 +97,26 @@ impl Plan {
     /// Looks at all steps before the check does. Only that shows which images the playbook makes in
     /// a step that this run leaves out, and what a step needs whose `when` holds only elsewhere.
     pub(super) async fn survey(&self) -> FoundEnvironments {
-        let mut found = FoundEnvironments::default();
-        let pinning = &self.pinning;
-        let is_locking = pinning.lock.mode == LockMode::Locking;
-        if is_locking || pinning.is_active() && self.steps.iter().any(Step::may_make_images) {
-            pinning.is_surveying.set(true);
-            found = self.check_quietly().await;
-            pinning.is_surveying.set(false);
+        if self.pinning.lock.mode == LockMode::Locking {
+            self.walk_quietly(Walk::SurveyAll).await
+        } else if self.pinning.is_active() && self.steps.iter().any(Step::may_make_images) {
+            self.walk_quietly(Walk::SurveyImages).await
+        } else {
+            FoundEnvironments::default()
         }
-        found
     }
 
     /// Notes what `task` needs and makes. Under `--locked`, reports what has no pin.
-    pub(super) fn check_pins(&self, step: &Step, task: &ResolvedTask, problems: &mut Diagnostics) {
+    pub(super) fn check_pins(
+        &self,
+        step: &Step,
+        task: &ResolvedTask,
+        walk: Walk,
+        problems: &mut Diagnostics,
+    ) {
         if self.pinning.is_active() && step.may_need_pins() {
             self.pinning.seen.borrow_mut().insert(step.index());
-            for refusal in self.check_images(step, task, false) {
+            for refusal in self.check_images(step, task, Some(walk)) {
                 problems.push(refusal);
             }
         }
@@ -153,7 +127,7 @@ impl Plan {
         if !self.pinning.is_active() || !step.may_need_pins() {
             return Ok(());
         }
-        let Some(refusal) = self.check_images(step, task, true).into_iter().next() else {
+        let Some(refusal) = self.check_images(step, task, None).into_iter().next() else {
             return Ok(());
         };
         Err(Failure { hints: refusal.help, ..Failure::invalid(refusal.message) })

@@ -10,7 +10,7 @@ use super::words::{Piece, Word};
 use super::{MAX_DEPTH, Scan};
 
 /// A word has at most this many expansions, such as one for each item of a `for`.
-const MAX_EXPANSIONS: usize = 256;
+pub const MAX_EXPANSIONS: usize = 256;
 
 /// The placeholder in an expansion for text that only running the script could tell.
 pub const UNKNOWN: char = '\0';

@@ -1,6 +1,7 @@
 //! Finds the project's files that a command executes: a program, a sourced file or an interpreter's
 //! script, each with its local imports. Any other argument, and any redirection, is data.
 
+mod calls;
 mod expansions;
 mod programs;
 mod words;
@@ -12,6 +13,8 @@ use std::path::{Path, PathBuf};
 use playbook_format::paths::resolve;
 use playbook_protocol::ProbeSubject;
 
+pub use self::calls::{Call, calls_of};
+pub use self::programs::SHELL_WORDS;
 use self::words::{Command, commands};
 use super::imports::{Language, text_of};
 use super::{TaskLocation, imports};
@@ -77,6 +80,8 @@ pub struct Scan<'a> {
     /// The expansions of the earlier commands' arguments.
     named: HashSet<String>,
     depth: usize,
+    /// The commands so far, if they are asked for.
+    calls: Option<Vec<Call>>,
     pub found: ScanResult,
 }
 
@@ -93,6 +98,7 @@ impl<'a> Scan<'a> {
             variables,
             named: HashSet::new(),
             depth: 0,
+            calls: None,
             found: ScanResult::default(),
         }
     }
@@ -128,6 +134,9 @@ impl<'a> Scan<'a> {
             return;
         }
         let text = text_of(&path);
+        let is_command =
+            |name: &&str| Language::of_program(name).is_none_or(|it| it == Language::Shell);
+        self.found.commands.extend(hashbang_program(&text).filter(is_command).map(String::from));
         let folder = Vec::from_iter(path.parent().map(PathBuf::from));
         match language.or_else(|| Language::of_file(&path, &text)) {
             Some(Language::Shell) => {
@@ -244,6 +253,12 @@ impl<'a> Scan<'a> {
         let appended: Vec<_> = appended.flat_map(|target| self.paths(&target)).collect();
         self.found.appended.extend(appended.iter().map(|path| resolve(path)));
     }
+}
+
+/// The program that the `#!` line of `text` starts, also by way of `env`.
+fn hashbang_program(text: &str) -> Option<&str> {
+    let mut words = text.strip_prefix("#!")?.lines().next()?.split_whitespace();
+    words.find(|word| !word.ends_with("/env") && !word.starts_with('-') && !word.contains('='))
 }
 
 fn is_runnable(path: &Path) -> bool {

@@ -20,13 +20,14 @@ const WRAPPERS: &str = "\
     poetry pytest setsid srun stdbuf streamlit sudo taskset time timeout torchrun uv xargs \
     xvfb-run";
 
-/// The shell's own commands, and the tools that give the same result on any Linux.
-const BASIC: &str = "\
-    awk base64 basename break case cat chmod cmp comm continue cp cut date dd diff dirname done du \
-    echo esac exit expr false fi grep gunzip gzip head id install join kill ln ls md5sum mkdir \
-    mktemp mv nl od paste printf pwd read readlink realpath return rm rmdir sed seq set sha1sum \
-    sha256sum shift sleep sort split stat sync tac tail tar tee test touch tr true truncate umask \
-    uniq unset wait wc yes zcat";
+/// The wrappers that decide what their command does or gets, and so count as programs themselves.
+const SHAPING_WRAPPERS: [&str; 3] = ["busybox", "parallel", "xargs"];
+
+/// The words of the shell that start no program.
+pub const SHELL_WORDS: [&str; 14] = [
+    "break", "case", "continue", "done", "esac", "exit", "fi", "read", "return", "set", "shift",
+    "umask", "unset", "wait",
+];
 
 impl Scan<'_> {
     /// Scans a command, each of whose `words` is a list of possible expansions. `input` is the
@@ -64,6 +65,8 @@ impl Scan<'_> {
                 self.found.appended.extend(paths.iter().map(|path| resolve(path)));
             }
             ("find", _) => {
+                self.found.commands.insert(first.into());
+                self.note_call(first, rest, false);
                 let is_exec = |word: &Vec<String>| word.concat().starts_with("-exec");
                 rest.split(is_exec).skip(1).for_each(|command| self.program(command, ""));
             }
@@ -81,18 +84,19 @@ impl Scan<'_> {
         }
         let name = program.rsplit('/').next().unwrap_or(program);
         let is_word = name.chars().all(|c| c.is_alphanumeric() || "+-._".contains(c));
+        let language = Language::of_program(name);
+        let is_wrapper = WRAPPERS.split_whitespace().any(|wrapper| wrapper == name);
         if is_word
             && (name == program || program.starts_with('/') && !program.contains(UNKNOWN))
             && !name.is_empty()
-            && Language::of_program(name).is_none()
-            && !BASIC
-                .split_whitespace()
-                .chain(WRAPPERS.split_whitespace())
-                .any(|known| known == name)
+            && language.is_none_or(|language| language == Language::Shell)
+            && !SHELL_WORDS.contains(&name)
+            && (!is_wrapper || SHAPING_WRAPPERS.contains(&name))
         {
             self.found.commands.insert(program.into());
         }
-        if let Some(language) = Language::of_program(name) {
+        self.note_call(program, arguments, is_wrapper || language.is_some());
+        if let Some(language) = language {
             if language != Language::Shell && !program.contains(UNKNOWN) {
                 self.found.interpreters.insert((program.into(), language));
             }
@@ -103,7 +107,7 @@ impl Scan<'_> {
                 .texts
                 .iter()
                 .any(|text| text.contains("$@") && text.contains(&format!("{name}()")))
-            || WRAPPERS.split_whitespace().any(|wrapper| wrapper == name)
+            || is_wrapper
         {
             self.wrapped(arguments, input);
         } else if ["awk", "gawk", "jq", "make", "sed"].contains(&name) {

@@ -132,7 +132,9 @@ impl Scheduler<'_> {
         };
         let why = match &success.outputs {
             _ if is_invalidated => Some(
-                "its success was taken back, by --force or by a new run of a step before it".into(),
+                "its success was taken back, by --force, by a new run of a step before it, \
+                or since `finally` may have undone its work"
+                    .into(),
             ),
             _ if success.result.value().is_none() => {
                 Some("its earlier result cannot be read".into())

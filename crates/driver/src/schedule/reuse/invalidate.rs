@@ -1,13 +1,15 @@
 //! Invalidates successes whose keys still match, but whose work may have been undone.
 
+use std::collections::HashSet;
 use std::rc::Rc;
 use std::{fs, io};
 
 use playbook_format::spec::StepOptions;
+use playbook_protocol::{Failure, Job};
 
 use super::inputs::Inputs;
 use crate::plan::{Role, Step};
-use crate::reuse::describe_files;
+use crate::reuse::{Undoing, describe_files};
 use crate::schedule::Scheduler;
 use crate::schedule::branch::Branch;
 use crate::schedule::task::Task;
@@ -80,6 +82,45 @@ impl Scheduler<'_> {
         }
         let dependents = self.plan.dependents_of(step).into_iter().map(|other| other.key.clone());
         self.journal.borrow_mut().invalidate(dependents.collect(), Vec::new())
+    }
+
+    /// Invalidates the tasks without declared outputs whose work a task of the playbook's own
+    /// `finally` may undo, if later steps may build on that work. Call this before the task starts.
+    pub(in crate::schedule) async fn invalidate_undone(
+        &self,
+        inputs: &Inputs,
+        job: &Job,
+    ) -> Result<(), Failure> {
+        let undoing = Undoing::of(job, &inputs.code, &inputs.location);
+        // The key of a step that works on images shows whether those are still there.
+        let is_built_on = |step: &&Step| {
+            !step.is_final
+                && !step.is_group()
+                && !step.is_delivery()
+                && self.plan.with_groups(step).any(|step| !step.followers.is_empty())
+        };
+        let steps: HashSet<_> =
+            self.plan.steps.iter().filter(is_built_on).map(|step| &step.key).collect();
+        if undoing.is_nothing() || steps.is_empty() {
+            return Ok(());
+        }
+        let periods = self.blocking(move || Ok(undoing.periods())).await?;
+        let is_undone = |success: &Success| {
+            let began = success.began.saturating_sub(CLOCK_TICK);
+            let next = periods.partition_point(|period| *period.end() < began);
+            periods.get(next).is_some_and(|period| *period.start() <= success.ended)
+        };
+        let mut journal = self.journal.borrow_mut();
+        let history = journal.history();
+        let at_risk = history.latest_successes().filter(|success| {
+            success.outputs.is_none()
+                && success.written.is_empty()
+                && steps.contains(&success.task.step)
+                && !history.is_invalidated(success)
+                && is_undone(success)
+        });
+        let tasks = at_risk.map(|success| success.task.id.clone()).collect();
+        Ok(journal.invalidate(Vec::new(), tasks)?)
     }
 
     /// Invalidates the later tasks that have edited an output of `last` in place. They must repeat

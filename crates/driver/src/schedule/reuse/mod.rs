@@ -6,6 +6,7 @@ mod inputs;
 mod invalidate;
 mod left_out;
 mod lineage;
+mod overlaps;
 mod record;
 mod remote;
 mod shared;
@@ -29,6 +30,8 @@ use self::compare::{Lookup, MissReason};
 pub use self::inputs::Inputs;
 use self::lineage::name_of;
 pub use self::lineage::{Fingerprint, Lineage};
+pub use self::overlaps::Overlaps;
+use self::overlaps::{Turn, has_wildcard};
 pub use self::record::SuccessfulAttempt;
 use self::remote::made_image;
 pub use self::shared::Sharing;
@@ -49,6 +52,7 @@ pub struct PendingTask {
     /// The task's lock. Two runs that generated the same files at once could each record the
     /// other's output.
     _lock: Option<File>,
+    _turn: Option<Turn>,
     /// `None` unless the shared cache may hold the task.
     shared: Option<SharedTask>,
     writer: Option<Rc<Writer>>,
@@ -66,6 +70,7 @@ impl Scheduler<'_> {
     ) -> Result<PendingTask, Ending> {
         let options = &resolved.options;
         let mut lock = None;
+        let mut turn = None;
         loop {
             let mut inputs = self.inputs(task, resolved, job).await?;
             self.watch_task(&inputs, options, job);
@@ -104,11 +109,22 @@ impl Scheduler<'_> {
                     Lookup::Reusable(success) => {
                         self.note_success(info, &success, true);
                         self.watch_success(&success, info.step);
+                        if has_wildcard(options) {
+                            self.claim_reused(task, info, Rc::clone(&success));
+                        }
                         return Err(self.reuse(task, &success, &inputs, options, job));
                     }
                     Lookup::Missed(missed) => missed,
                 },
             };
+            if !options.generates.is_empty() && turn.is_none() {
+                let (own, has_waited) = Box::pin(self.take_turn(task, options, job, info)).await?;
+                turn = Some(own);
+                // Another task may have added files since the inputs were collected.
+                if has_waited || has_wildcard(options) {
+                    continue;
+                }
+            }
             if options.tracks_files() && lock.is_none() {
                 let has_waited;
                 (lock, has_waited) = self.lock_task(task, &inputs.identity.id, info).await?;
@@ -138,7 +154,7 @@ impl Scheduler<'_> {
                 self.log_rerun(info, &miss.into_reason());
             }
             self.rewritten_files.borrow_mut().extend(edited_file(job, true));
-            return Ok(PendingTask { inputs, _lock: lock, shared, writer });
+            return Ok(PendingTask { inputs, _lock: lock, _turn: turn, shared, writer });
         }
     }
 

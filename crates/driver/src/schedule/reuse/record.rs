@@ -14,6 +14,7 @@ use super::standing_files::StandingFiles;
 use crate::plan::ResolvedTask;
 use crate::reuse::{Code, ProbeSubjects, are_quick_to_read, describe_files};
 use crate::schedule::job_handle::JobReport;
+use crate::schedule::task::Task;
 use crate::schedule::{Scheduler, TaskInfo, TaskNote};
 use crate::store::{
     FileStat, Items, Observed, Origin, Part, StoredOutputs, StoredResult, Success, TaskKey,
@@ -34,13 +35,13 @@ impl Scheduler<'_> {
     /// Writes the success to the journal, and returns the task's fingerprint.
     pub(in crate::schedule) async fn record_success(
         &self,
-        mut inputs: Inputs,
+        (task, mut inputs): (&Task<'_>, Inputs),
         standing: StandingFiles,
         attempt: &SuccessfulAttempt,
         resolved: &ResolvedTask,
         job: &Job,
         info: &Arc<TaskInfo>,
-    ) -> Fingerprint {
+    ) -> Result<Fingerprint, Failure> {
         if inputs.code.has_missing_files && resolved.options.generates.is_empty() {
             // A program that the step has built before running it will be there the next time.
             let now = Code::of(job, &resolved.values, &inputs.location, &self.digests, info.step);
@@ -60,7 +61,7 @@ impl Scheduler<'_> {
             Ok(completed) => completed,
             Err(failure) => {
                 self.warn_never_reused(info, &failure.message);
-                return Fingerprint::of(Digest::of(self.plan.run().id().as_bytes()));
+                return Ok(Fingerprint::of(Digest::of(self.plan.run().id().as_bytes())));
             }
         };
         let untouched = self.untouched(&standing).await;
@@ -76,6 +77,9 @@ impl Scheduler<'_> {
             result: StoredResult::of(&attempt.result, &info.span),
             made_by: Some(Origin { run: self.plan.run().id().into(), task: info.id }),
         };
+        if !resolved.options.generates.is_empty() {
+            self.claim_made(task, info, &success)?;
+        }
         self.note_success(info, &success, false);
         self.watch_success(&success, info.step);
         self.note_makers(&success, &inputs.identity.id);
@@ -94,7 +98,11 @@ impl Scheduler<'_> {
             let step = (&*resolved.options, job);
             Box::pin(self.store_in_cache(upload, (success, attempt), &inputs, step, info)).await;
         }
-        Fingerprint { has_changed: earlier != Some(digest), portable, ..Fingerprint::of(digest) }
+        Ok(Fingerprint {
+            has_changed: earlier != Some(digest),
+            portable,
+            ..Fingerprint::of(digest)
+        })
     }
 
     pub(super) fn note_success(&self, info: &TaskInfo, success: &Success, is_reused: bool) {

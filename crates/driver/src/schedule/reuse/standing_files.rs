@@ -60,10 +60,10 @@ impl Scheduler<'_> {
         options: &StepOptions,
         job: &Job,
     ) -> StandingFiles {
-        let upload = self.prepare_upload(pending, options, job).await;
         let paths = pending.inputs.generated.paths.clone();
         let files = self.blocking_unless(paths.is_empty(), move || Ok(StandingFiles::stats(paths)));
-        StandingFiles { files: files.await.unwrap_or_default().into(), upload }
+        let files = files.await.unwrap_or_default().into();
+        StandingFiles { files, upload: self.prepare_upload(pending, options, job).await }
     }
 
     /// The names of the files that are still as they stood, each with an empty value.

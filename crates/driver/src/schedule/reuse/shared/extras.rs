@@ -86,20 +86,39 @@ fn first_commands(script: &str, may_lead: fn(&str) -> bool) -> impl Iterator<Ite
     })
 }
 
-/// The absolute paths of the files that the script's first commands empty with `>`.
-pub fn overwritten_first(job: &Job, location: &TaskLocation) -> Vec<PathBuf> {
-    let (Action::Script { text, shell: None }, Some(cwd)) = (&job.action, &location.cwd) else {
-        return Vec::new();
+/// Tells whether the script's first commands remove or overwrite the file at an absolute path, before
+/// anything can have read it.
+pub fn replaced_first(job: &Job, location: &TaskLocation) -> impl Fn(&Path) -> bool + use<> {
+    let (removed, overwritten) = match (&job.action, &location.cwd) {
+        (Action::Script { text, shell: None }, Some(cwd)) => {
+            (removed_first(text, cwd), overwritten_first(text, cwd))
+        }
+        _ => Default::default(),
     };
+    let habits = Habits { removed, ..Habits::default() };
+    move |path: &Path| habits.clears(path, false) || overwritten.iter().any(|other| other == path)
+}
+
+/// The files that the first commands of `script` overwrite with `>` or `cp`, and do not name earlier.
+fn overwritten_first(script: &str, cwd: &Path) -> Vec<PathBuf> {
     let target = |command: &str| {
-        let (before, after) = command.rsplit_once('>')?;
+        let Some((before, after)) = command.rsplit_once('>') else {
+            let [program, from, to] = <[String; 3]>::try_from(shlex::split(command)?).ok()?;
+            return (program == "cp" && !from.starts_with('-')).then_some(to);
+        };
         let is_plain = !before.ends_with('>') && shlex::split(before).is_some();
-        let words = shlex::split(after).filter(|_| is_plain)?;
-        Some(join(cwd, Path::new(words.first()?)))
+        shlex::split(after).filter(|_| is_plain)?.into_iter().next()
     };
-    first_commands(text, |program| !BRANCHES.split(' ').any(|branch| branch == program))
-        .filter_map(target)
-        .collect()
+    let mut words = Vec::new();
+    let mut overwritten = Vec::new();
+    for command in first_commands(script, |program| !BRANCHES.split(' ').any(|it| it == program)) {
+        words.extend(command.split([' ', '\t', '<', '>', '|', '"', '\'', '=']));
+        let Some(path) = target(command).map(|name| join(cwd, name.as_ref())) else { continue };
+        if words.iter().filter(|word| join(cwd, word.as_ref()) == path).count() <= 1 {
+            overwritten.push(path);
+        }
+    }
+    overwritten
 }
 
 /// What the `rm` commands at the start of `script` would remove now.

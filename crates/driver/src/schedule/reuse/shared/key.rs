@@ -11,6 +11,7 @@ use playbook_protocol::{Action, Digest, Failure, Job, ProbeSubject};
 use serde::{Deserialize, Serialize};
 
 use super::SharedTask;
+use super::modes::layout_of;
 use super::scope::Scope;
 use crate::reuse::ProbeSubjects;
 use crate::schedule::reuse::inputs::Inputs;
@@ -33,6 +34,9 @@ pub struct Shape {
     pub kept: Vec<RawPath>,
     /// Whether the outputs or the result hold the path of the working directory, or the code uses it.
     pub is_bound_to_folder: bool,
+    /// Whether the modes of the outputs come from the umask alone, so that each user gets their own.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub follows_umask: bool,
 }
 
 /// The values of a shape's names.
@@ -50,15 +54,6 @@ pub fn declared(inputs: &Inputs) -> Digest {
 
 fn portable(declared: &Declared, inputs: &Inputs) -> Declared {
     Declared { upstream: inputs.upstream.portable_items().into(), ..declared.clone() }
-}
-
-impl SharedTask {
-    pub(super) fn lookup(&self, inputs: &Inputs, outputs: &Scope) -> Digest {
-        // `~/model` is another file for each user.
-        let absolute = outputs.included.iter().filter(|rule| rule.is_absolute());
-        let places: Vec<_> = absolute.map(|rule| RawPath(rule.fixed.clone())).collect();
-        digest_of_json(&(declared(inputs).to_string(), self.twin, places))
-    }
 }
 
 impl Shape {
@@ -140,6 +135,21 @@ fn subjects_of(names: &BTreeSet<String>) -> impl Iterator<Item = ProbeSubject> {
 }
 
 impl Scheduler<'_> {
+    /// The key under which the task's shapes are.
+    pub(super) async fn lookup_key(
+        &self,
+        shared: &SharedTask,
+        inputs: &Inputs,
+        [outputs, sources]: [&Arc<Scope>; 2],
+    ) -> Result<Digest, Failure> {
+        // `~/model` is another file for each user.
+        let absolute = outputs.included.iter().filter(|rule| rule.is_absolute());
+        let mut places: Vec<_> = absolute.map(|rule| RawPath(rule.fixed.clone())).collect();
+        let (outputs, sources) = (Arc::clone(outputs), Arc::clone(sources));
+        places.extend(self.blocking(move || layout_of(&sources, &outputs)).await?);
+        Ok(digest_of_json(&(declared(inputs).to_string(), shared.twin, places)))
+    }
+
     /// Looks up the names of `shape` as they are now, with those that the task's code is seen to use.
     pub(super) async fn find_values(
         &self,

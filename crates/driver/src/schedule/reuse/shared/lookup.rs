@@ -12,6 +12,7 @@ use playbook_protocol::{Action, Failure, Job, Level, Query, Value};
 use super::extras::{Fate, Habits};
 use super::install::Changes;
 use super::key::Shape;
+use super::modes::apply_umask;
 use super::scope::Scope;
 use super::{SharedTask, Writer};
 use crate::reuse::{describe_files, name_of};
@@ -86,7 +87,7 @@ impl Scheduler<'_> {
         cache: &Cache,
         candidate: Candidate<'_>,
     ) -> Result<Option<Hit>, Miss> {
-        let Candidate { info, inputs, job, shared, writer, last, .. } = candidate;
+        let Candidate { info, inputs, options, job, shared, writer, last, .. } = candidate;
         // The cache may hold the very success that `--force` or an earlier step has taken back.
         if last.is_some_and(|last| {
             last.key.declared == inputs.declared
@@ -95,7 +96,8 @@ impl Scheduler<'_> {
             return Ok(None);
         }
         let outputs = &writer.scope;
-        let lookup = shared.lookup(inputs, outputs);
+        let sources = Arc::new(Scope::of(&self.source_patterns(options, job)));
+        let lookup = self.lookup_key(shared, inputs, [outputs, &sources]).await?;
         let shapes = cache.shapes(lookup).await.map_err(Error::Unavailable)?;
         if shapes.is_empty() {
             return Ok(None);
@@ -159,7 +161,7 @@ impl Scheduler<'_> {
     /// Fails unless restoring `entry` gives what running the step would.
     async fn examine(
         &self,
-        entry: Entry,
+        mut entry: Entry,
         observed: Observed,
         shape: &Shape,
         candidate: Candidate<'_>,
@@ -169,15 +171,20 @@ impl Scheduler<'_> {
             serde_json::from_value(entry.result.clone()).map_err(|_| Error::Damaged)?;
         let result = stored_result.value().ok_or(Error::Damaged)?;
         self.check_permission(candidate).await?;
-        let entry = Arc::new(entry);
         let habits = self.habits(shape, &entry, candidate).await?;
         let read = habits.read.clone();
         let sources = Scope::of(&self.source_patterns(options, job));
         self.check_unread(&read, &sources, candidate).await?;
         let (outputs, run) = (Arc::clone(&writer.scope), self.plan.run().clone());
-        let planned = Arc::clone(&entry);
-        let plan = move || Changes::plan(&planned, [&outputs, &sources], &habits, &run);
-        let changes = self.blocking(plan).await?;
+        let follows_umask = shape.follows_umask;
+        let plan = move || {
+            if follows_umask {
+                apply_umask(&mut entry, &outputs, &habits);
+            }
+            let changes = Changes::plan(&entry, [&outputs, &sources], &habits, &run)?;
+            Ok((Arc::new(entry), changes))
+        };
+        let (entry, changes) = self.blocking(plan).await?;
         for name in &inputs.generated.paths {
             let path = writer.scope.locate(name);
             let is_changed = changes.written.contains_key(&path) || changes.removed.contains(&path);
@@ -187,6 +194,7 @@ impl Scheduler<'_> {
                 return Err(Miss::Task(format!("another task generates {} too", name.display())));
             }
         }
+        self.check_replaceable(&entry, &changes, &read, candidate).await?;
         Ok(Hit { entry, changes: changes.into(), result, stored_result, observed })
     }
 

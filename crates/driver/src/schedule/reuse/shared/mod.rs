@@ -5,8 +5,10 @@ mod extras;
 mod install;
 mod key;
 mod lookup;
+mod modes;
 mod outputs;
 mod predict;
+mod reads;
 mod restore;
 mod scope;
 mod standing;
@@ -27,7 +29,7 @@ use playbook_format::spec::StepOptions;
 use playbook_protocol::{Action, Digest, Job, Level, Progress};
 
 pub use self::lookup::Candidate;
-use self::scope::Scope;
+pub use self::scope::{Scope, join};
 pub use self::store::Upload;
 use self::taint::{Taint, Taints};
 use super::inputs::Inputs;
@@ -186,7 +188,7 @@ impl Scheduler<'_> {
     }
 
     /// The description of each file that `success` has written, by its name in a key.
-    fn files_made_by(&self, success: &Success) -> BTreeMap<String, String> {
+    pub(super) fn files_made_by(&self, success: &Success) -> BTreeMap<String, String> {
         let generated =
             success.outputs.as_ref().and_then(|outputs| self.items_of(&outputs.generated));
         let untouched = self.items_of(&success.untouched).unwrap_or_default();

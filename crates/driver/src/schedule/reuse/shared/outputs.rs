@@ -29,7 +29,7 @@ const MIN_SECRET_BYTES: usize = 6;
 pub struct Item {
     path: PathBuf,
     name: PathBuf,
-    metadata: Metadata,
+    pub metadata: Metadata,
     /// The description of a file, as the task has left it.
     described: Option<String>,
 }

@@ -150,6 +150,7 @@ impl Scheduler<'_> {
         self.note_success(info, &success, false);
         self.watch_success(&success, info.step);
         self.note_makers(&success, &inputs.identity.id);
+        self.claim_reused(task, info, success.clone().into());
         let digest = success.fingerprint();
         let mut journal = self.journal.borrow_mut();
         let earlier = journal.last_known_success(&inputs.identity.id).map(Success::fingerprint);

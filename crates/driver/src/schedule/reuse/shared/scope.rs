@@ -64,9 +64,13 @@ impl Scope {
         self.rule_for(path).is_some()
     }
 
+    pub fn excludes(&self, path: &Path) -> bool {
+        self.excluded.iter().any(|rule| rule.matches(path))
+    }
+
     /// The first glob that matches `path`, or a folder above it.
     pub fn rule_for(&self, path: &Path) -> Option<&Rule> {
-        if self.excluded.iter().any(|rule| rule.matches(path)) {
+        if self.excludes(path) {
             return None;
         }
         self.included.iter().find(|rule| rule.matches(path) && !self.is_skipped(path, rule))

@@ -5,10 +5,12 @@ use std::collections::{BTreeSet, HashSet};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
+use playbook_cache::Entry;
 use playbook_format::paths::resolve;
 use playbook_protocol::{Failure, Job};
 
-use super::extras::{Habits, overwritten_first};
+use super::extras::replaced_first;
+use super::install::Changes;
 use super::lookup::{Candidate, Miss};
 use super::scope::Scope;
 use crate::reuse::name_of;
@@ -16,20 +18,24 @@ use crate::schedule::Scheduler;
 use crate::schedule::reuse::inputs::Inputs;
 use crate::store::{Items, Success};
 
-/// The absolute paths of the standing outputs that the task adds to, without emptying them first.
-pub fn appended_outputs(inputs: &Inputs, job: &Job, outputs: &Scope) -> HashSet<PathBuf> {
-    if inputs.code.appended.is_empty() {
+/// The absolute paths of the standing outputs that the task is seen to add to or to test for,
+/// without replacing them first.
+pub fn consulted_outputs(inputs: &Inputs, job: &Job, outputs: &Scope) -> HashSet<PathBuf> {
+    if inputs.generated.paths.is_empty() {
         return HashSet::new();
     }
-    let appended: HashSet<_> = inputs.code.appended.iter().collect();
-    let habits = Habits::of_script(job, &inputs.location);
-    let overwritten = overwritten_first(job, &inputs.location);
-    let is_added_to = |path: &PathBuf| {
-        appended.contains(&resolve(path))
-            && !habits.clears(path, false)
-            && !overwritten.contains(path)
+    let mut consulted: HashSet<_> = inputs.code.appended.iter().cloned().collect();
+    // A folder above the outputs is there whether or not they are.
+    let tested = inputs.code.tested_paths(job, &inputs.location).into_iter();
+    consulted.extend(tested.filter(|path| !path.is_dir() || outputs.covers(path)));
+    if consulted.is_empty() {
+        return consulted;
+    }
+    let is_replaced = replaced_first(job, &inputs.location);
+    let is_consulted = |path: &PathBuf| {
+        resolve(path).ancestors().any(|it| consulted.contains(it)) && !is_replaced(path)
     };
-    inputs.generated.paths.iter().map(|name| outputs.locate(name)).filter(is_added_to).collect()
+    inputs.generated.paths.iter().map(|name| outputs.locate(name)).filter(is_consulted).collect()
 }
 
 impl Scheduler<'_> {
@@ -42,20 +48,48 @@ impl Scheduler<'_> {
     ) -> Result<(), Miss> {
         let Candidate { inputs, job, writer, .. } = candidate;
         let outputs = &writer.scope;
-        let appended = appended_outputs(inputs, job, outputs);
+        let consulted = consulted_outputs(inputs, job, outputs);
         let standing = inputs.generated.paths.iter().map(|name| outputs.locate(name));
         let unread: BTreeSet<_> = standing
             .filter(|path| {
-                !read.contains(path) && (appended.contains(path) || sources.covers(path))
+                !read.contains(path) && (consulted.contains(path) || sources.covers(path))
             })
             .collect();
         // Wide `sources` take in what the task has made earlier, which is no input of the user's.
-        let may_be_own = |path: &Path| unread.contains(path) && !appended.contains(path);
+        let may_be_own = |path: &Path| unread.contains(path) && !consulted.contains(path);
         let own = self.own_files(may_be_own, candidate).await?;
         match unread.difference(&own).next() {
             Some(path) => Err(Miss::Task(format!(
                 "it may read {}, and the stored run began without that file",
                 outputs.portable(path).display()
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    /// Fails if `changes` would replace a file that the task has not made, unless the step is seen
+    /// to replace it too. The step might read such a file, or leave it alone.
+    pub(super) async fn check_replaceable(
+        &self,
+        entry: &Entry,
+        changes: &Changes,
+        read: &HashSet<PathBuf>,
+        candidate: Candidate<'_>,
+    ) -> Result<(), Miss> {
+        let Candidate { inputs, job, writer, .. } = candidate;
+        let is_replaced = replaced_first(job, &inputs.location);
+        let standing = inputs.generated.paths.iter().map(|name| writer.scope.locate(name));
+        let at_risk: Vec<_> = standing
+            .filter(|path| changes.written.contains_key(path))
+            .filter(|path| !read.contains(path) && !is_replaced(path))
+            .collect();
+        let mut differing = self.describe_standing(&at_risk, candidate).await?;
+        differing.retain(|path, now| changes.describe(entry, path).as_ref() != Some(&*now));
+        let own = self.own_files(|path| differing.contains_key(path), candidate).await?;
+        match differing.keys().filter(|path| !own.contains(*path)).min() {
+            Some(path) => Err(Miss::Task(format!(
+                "{} is not as it has made it, and only the step knows whether to replace that",
+                writer.scope.portable(path).display()
             ))),
             None => Ok(()),
         }

@@ -1,6 +1,7 @@
 //! Stores a task that has succeeded. The task ends only afterwards, so no later step edits its files
 //! meanwhile.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::fs::Metadata;
 use std::io;
@@ -12,12 +13,16 @@ use std::sync::Arc;
 use bytes::Bytes;
 use playbook_cache::{Cache, Entry, Error, Maker, RawPath};
 use playbook_format::spec::StepOptions;
-use playbook_protocol::{Digest, Failure, Job, Level};
+use playbook_protocol::{Digest, Failure, Job, Level, ProbeSubject};
 use playbook_system::machine;
 
+use super::extras::{Fate, Habits, replaced_first};
 use super::key::{Findings, Shape, portable_names, settle};
+use super::modes;
+use super::outputs::Item;
+use super::reads::EarlierOutputs;
 use super::scope::Scope;
-use super::standing::appended_outputs;
+use super::standing::consulted_outputs;
 use super::tree::Tree;
 use super::{SharedTask, Writer};
 use crate::reuse::{describe_files, name_of};
@@ -35,6 +40,8 @@ pub struct Upload {
     pub(super) links: Arc<BTreeMap<PathBuf, Metadata>>,
     /// The description of each file among the outputs that the task may read.
     read: BTreeMap<PathBuf, String>,
+    /// The other files among the outputs, unless the task is sure to replace them all unread.
+    earlier: Cell<Option<io::Result<EarlierOutputs>>>,
 }
 
 /// Why a task is not stored.
@@ -62,13 +69,30 @@ pub fn refuse<T>(why: impl Into<String>) -> Result<T, Refusal> {
     Err(Refusal::Task(why.into()))
 }
 
+/// Whether the modes of `outputs` come from this machine's umask alone.
+fn follows_umask<'a>(
+    mut outputs: impl Iterator<Item = &'a Item>,
+    inputs: &Inputs,
+    job: &Job,
+) -> bool {
+    let umask = machine::umask();
+    let has_only_known_commands =
+        || Habits::of_script(job, &inputs.location).usual == Some(Fate::Stays);
+    inputs.location.is_on_host()
+        && !inputs.code.handles_modes()
+        && job.keep.artifacts.as_ref().is_none_or(|artifacts| artifacts.modes.is_none())
+        && (!modes::is_private(umask) || has_only_known_commands())
+        && outputs.all(|item| modes::is_usual(&item.metadata, umask))
+}
+
 impl Scheduler<'_> {
     fn writable_cache(&self) -> Option<&Cache> {
         let is_closed = self.plan.mode.only_reads_cache || self.sharing.refuses_writes.get();
         self.cache().filter(|_| !is_closed)
     }
 
-    /// Call this just before the task runs. Returns `None` if the task will not be stored.
+    /// Call this just before the task runs, and read none of its outputs afterwards. Returns `None`
+    /// if the task will not be stored.
     pub(in crate::schedule) async fn prepare_upload(
         &self,
         pending: &PendingTask,
@@ -83,14 +107,21 @@ impl Scheduler<'_> {
         }
         let sources = Arc::new(Scope::of(&self.source_patterns(options, job)));
         let outputs = Arc::clone(&writer.scope);
-        let appended = appended_outputs(inputs, job, &outputs);
+        let lookup = self.lookup_key(shared, inputs, [&outputs, &sources]).await.ok()?;
+        let consulted = consulted_outputs(inputs, job, &outputs);
+        let is_replaced = replaced_first(job, &inputs.location);
         let may_be_read = |name: &&PathBuf| {
             let path = outputs.locate(name);
             sources.covers(&path)
-                || appended.contains(&path)
+                || consulted.contains(&path)
+                // What happens on another machine cannot be watched.
+                || inputs.location.is_remote && !is_replaced(&path)
                 || self.sharing.is_made_by_another(&name_of(name), &inputs.identity.id)
         };
-        let read: Vec<_> = inputs.generated.paths.iter().filter(may_be_read).cloned().collect();
+        let (read, others): (Vec<_>, Vec<_>) = inputs.generated.paths.iter().partition(may_be_read);
+        let read: Vec<_> = read.into_iter().cloned().collect();
+        let others = others.into_iter().map(|name| outputs.locate(name));
+        let others: Vec<_> = others.filter(|path| !is_replaced(path)).collect();
         let digests = Arc::clone(&self.digests);
         let step = inputs.identity.number;
         let look = move || {
@@ -98,11 +129,12 @@ impl Scheduler<'_> {
             let pair = |name: &PathBuf| {
                 Some((outputs.locate(name), described.get(&name_of(name))?.clone()))
             };
-            Ok((Tree::of(&outputs, &|_, _| true)?, read.iter().filter_map(pair).collect()))
+            let earlier = (!others.is_empty()).then(|| EarlierOutputs::watch(others));
+            Ok((Tree::of(&outputs, &|_, _| true)?, read.iter().filter_map(pair).collect(), earlier))
         };
-        let (tree, read) = self.blocking(look).await.ok()?;
-        let lookup = shared.lookup(inputs, &writer.scope);
-        Some(Upload { lookup, writer, sources, links: tree.followed.into(), read })
+        let (tree, read, earlier) = self.blocking(look).await.ok()?;
+        let earlier = Cell::new(earlier);
+        Some(Upload { lookup, writer, sources, links: tree.followed.into(), read, earlier })
     }
 
     /// No failure to store fails the task.
@@ -117,9 +149,12 @@ impl Scheduler<'_> {
         let Some(cache) = self.writable_cache() else { return };
         let stored = async {
             self.check_unchanged(success, inputs).await?;
-            let (mut shape, found) = self.shape_of((success, attempt), inputs, job, info).await?;
             let (generated, kept) = self.generated_items(upload, success, options, job).await?;
+            self.check_earlier_outputs(upload, &kept).await?;
             let artifacts = self.artifact_items(success, attempt, job)?;
+            let follows_umask = follows_umask(generated.iter().chain(&artifacts), inputs, job);
+            let (mut shape, found) =
+                self.shape_of((success, attempt), follows_umask, inputs, job, info).await?;
             let secrets = self.secret_finder(options, job);
             let packed = self.pack(generated, artifacts, attempt, secrets.clone(), info).await?;
             let outputs = &upload.writer.scope;
@@ -190,10 +225,32 @@ impl Scheduler<'_> {
         }
     }
 
+    /// Fails if the task has built on an earlier output that the entry's key does not hold.
+    async fn check_earlier_outputs(
+        &self,
+        upload: &Upload,
+        kept: &BTreeMap<PathBuf, String>,
+    ) -> Result<(), Refusal> {
+        let Some(earlier) = upload.earlier.take() else { return Ok(()) };
+        let kept = kept.clone();
+        match self.blocking(move || Ok(earlier.and_then(|it| it.find_used(&kept)))).await? {
+            Ok(None) => Ok(()),
+            Ok(Some(path)) => refuse(format!(
+                "it may have built on the {} that stood before it ran; \
+                remove that first, or list it under `sources`",
+                upload.writer.scope.portable(&path).display()
+            )),
+            Err(error) => refuse(format!(
+                "the outputs that stood before it ran cannot be watched ({error}); remove them first"
+            )),
+        }
+    }
+
     /// The names of what `success` has used, without the files among its outputs, and their values.
     async fn shape_of(
         &self,
         (success, attempt): (&Success, &SuccessfulAttempt),
+        follows_umask: bool,
         inputs: &Inputs,
         job: &Job,
         info: &Arc<TaskInfo>,
@@ -208,11 +265,17 @@ impl Scheduler<'_> {
             read: Vec::new(),
             kept: Vec::new(),
             is_bound_to_folder: false,
+            follows_umask,
         };
-        let commands = inputs.code.commands(job, attempt.report.usage.as_deref(), &inputs.location);
+        let usage = attempt.report.usage.as_deref();
+        let mut ambient = inputs.code.ambient(job, usage, &inputs.location);
+        // An engine gives each container the same umask.
+        if !follows_umask && (!inputs.location.is_in_container() || info.is_under_apptainer) {
+            ambient.push(ProbeSubject::Umask);
+        }
         let of_machine =
             if inputs.location.is_remote { &mut shape.remote } else { &mut shape.local };
-        of_machine.extend(commands.iter().map(ToString::to_string));
+        of_machine.extend(ambient.iter().map(ToString::to_string));
         let found = self.find_values(&shape, observed.images.clone(), inputs, job, info).await?;
         for (recorded, now) in [(local, &found.local), (remote, &found.remote)] {
             let differs =

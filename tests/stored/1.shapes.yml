@@ -1,0 +1,1 @@
+steps: [{run: fit, sources: data, generates: model}]
