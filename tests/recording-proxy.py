@@ -6,6 +6,7 @@ files in FOLDER change its responses:
     version.json, info.json  Their keys override those of the engine's response.
     pull.txt                 This is the response to every pull.
     get.sed                  Each response to a GET of a `/json` path goes through this script.
+    delete.txt               This is the error of the next DELETE, which uses the file up.
     grpc                     The proxy accepts gRPC over HTTP/2, and has no `/session`.
 """
 
@@ -49,6 +50,10 @@ class Handler(socketserver.StreamRequestHandler):
         path = "/" + path.split("/", 2)[2] if path.startswith("/v1.") else path
         if path.startswith("/images/create") and (folder / "pull.txt").exists():
             return self.respond((folder / "pull.txt").read_bytes())
+        if method == "DELETE":
+            with contextlib.suppress(FileNotFoundError):
+                error = (folder / "delete.txt").rename(folder / "used.txt").read_text()
+                return self.respond(json.dumps({"message": error}).encode(), "500 Error")
         if path == "/session" and (folder / "grpc").exists():
             return self.respond(b"", "404 Not Found")
         with connect() as engine:

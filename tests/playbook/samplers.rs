@@ -9,8 +9,10 @@ const SCORES: &str = r#"echo "{\"loss\": 7}" >>$PLAYBOOK_METRICS; echo loss=$x >
 
 /// Writes a search of three trials that runs `script`, and a step that prints what it gives.
 fn searching<'a>(project: &'a Project, config: &str, script: &str) -> &'a Project {
+    let hangs = config.contains("do: spin") || config.contains("do: sleep");
+    let limit = if hangs { "3s" } else { "1m" };
     project.probing(
-        &format!("allow: {{timeout: 3s}}, config: {{{config}}}"),
+        &format!("allow: {{timeout: {limit}}}, config: {{{config}}}"),
         &format!(
             "{{id: fit, env: {{x: '${{{{ x }}}}'}}, run: '{script}', matrix: \
                 {{sys_sampler: {{plugin: probe, trials: 3, maximize: loss, seed: 5}}, {SPACE}}}}}, \

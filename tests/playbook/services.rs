@@ -140,6 +140,37 @@ fn a_service_with_a_writable_volume_stops_gracefully_and_can_share_the_volume() 
 }
 
 #[test]
+fn a_container_that_is_exiting_or_being_removed_is_removed_with_its_network() {
+    for error in [
+        "Could not kill running container 1f, cannot remove - Container 1f is not running",
+        "removal of container 1f is already in progress",
+    ] {
+        let project = with_services("db: {image: IMAGE, command: sleep 600}", "", "'true'");
+        let project = need!(project.recorded()).file("../proxy/delete.txt", error);
+        project.ok().err_lacks("WARN");
+        assert!(!project.has("../proxy/delete.txt"));
+        project.left_nothing();
+    }
+}
+
+#[test]
+fn an_anonymous_volume_that_a_service_shares_is_removed() {
+    need!(engine());
+    let image = Image::shell_with(&Project::new(""), &["VOLUME /data"]);
+    let db = &format!("db: {{image: {}, command: 'true'}}", image.name);
+    let script = "echo up; until test -e go; do sleep 0.02; done";
+    let project = with_services(db, "volumes_from: [db]", script);
+    let mut running = project.start("p.yml");
+    running.wait_for("up");
+    let step = &project.containers("-aq")[0];
+    let volume = docker(&["inspect", "-f", "{{range .Mounts}}{{.Name}}{{end}}", step]);
+    project.write("go", "");
+    running.wait().code(0);
+    assert_eq!(volume.trim().len(), 64, "{volume}");
+    assert!(!docker(&["volume", "ls", "-q"]).contains(volume.trim()));
+}
+
+#[test]
 fn a_signal_removes_all_services_and_clean_removes_only_those_of_a_killed_run() {
     need!(engine());
     let service = format!("web: {}", web("true", 80, "ready: {port: 80}"));

@@ -99,7 +99,8 @@ pub fn is_invalid_mount(error: &str) -> bool {
     error.contains("invalid mount config")
 }
 
-/// Whether a command could not run because its container has stopped.
+/// Whether a command could not run, or a container could not be killed, because the container has
+/// stopped.
 pub fn is_not_running(error: &str) -> bool {
     error.contains("not running")
 }

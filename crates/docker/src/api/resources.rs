@@ -14,7 +14,7 @@ use playbook_protocol::{Cause, Failure, Level};
 use playbook_system::channel::JobLink;
 use playbook_system::random;
 
-use super::causes::{CreateCause, is_being_removed};
+use super::causes::{CreateCause, is_being_removed, is_not_running};
 use super::engine::cannot;
 use super::{ContainerHandle, ContainerSpec, Engine, owner};
 
@@ -35,6 +35,9 @@ pub struct Resources {
     engine: Engine,
     labels: HashMap<String, String>,
     recorded: Vec<(ResourceKind, String)>,
+    /// Whether a container mounts the volumes of an earlier one. The engine removes an anonymous
+    /// volume with its own container, and only if no other container has the volume by then.
+    pub shares_volumes: bool,
 }
 
 impl Resources {
@@ -43,7 +46,7 @@ impl Resources {
             (owner::FOLDER_LABEL.into(), std::env::current_dir()?.display().to_string()),
             (owner::LABEL.into(), owner::label_value(&engine.run)?),
         ]);
-        Ok(Self { engine: engine.clone(), labels, recorded: Vec::new() })
+        Ok(Self { engine: engine.clone(), labels, recorded: Vec::new(), shares_volumes: false })
     }
 
     pub async fn network(&mut self) -> Result<String, Failure> {
@@ -116,7 +119,8 @@ impl Resources {
     pub async fn remove(self, link: &JobLink) {
         let (containers, rest): (Vec<_>, Vec<_>) =
             self.recorded.iter().partition(|(kind, _)| *kind == ResourceKind::Container);
-        for group in [containers, rest] {
+        let at_once = if self.shares_volumes { 1 } else { usize::MAX };
+        for group in containers.rchunks(at_once).chain([&rest[..]]) {
             let removed =
                 join_all(group.iter().map(|(kind, name)| self.engine.remove(*kind, name))).await;
             if let Some(failure) = removed.into_iter().find_map(Result::err) {
@@ -160,16 +164,17 @@ impl Engine {
     }
 
     /// Waits for any other client that is removing the container. Until that client is done, the
-    /// container's name, ports, network and volumes are still in use.
+    /// container's name, ports, network and volumes are still in use. Docker 20 also refuses to
+    /// remove a container that exits just as the engine is about to kill it.
     async fn remove_container_once_free(&self, name: &str) -> Result<(), Error> {
         loop {
             let options = RemoveContainerOptions { force: true, v: true, link: false };
-            match self.docker.remove_container(name, Some(options)).await {
-                Err(error) if is_being_removed(&error.to_string()) => {
-                    tokio::time::sleep(REMOVAL_POLL).await;
-                }
-                removed => return removed,
+            let removed = self.docker.remove_container(name, Some(options)).await;
+            let error = removed.as_ref().err().map(ToString::to_string).unwrap_or_default();
+            if !is_being_removed(&error) && !is_not_running(&error) {
+                return removed;
             }
+            tokio::time::sleep(REMOVAL_POLL).await;
         }
     }
 }

@@ -320,6 +320,7 @@ impl Scheduler<'_> {
     /// back to the user.
     async fn remove_leftovers(&self) {
         file_tree::remove_abandoned(self.plan.run());
+        crate::store::deliveries::remove_abandoned(self.plan.run());
         if let Some(cache) = self.plan.mode.cache.as_ref()
             && !self.plan.mode.only_reads_cache
         {

@@ -20,6 +20,7 @@ use serde::{Deserialize, Serialize};
 use super::{Salt, short_name};
 
 const HEADER: &[u8] = b"playbook deliveries 1\n";
+const FOLDER: &str = "deliveries";
 
 /// This byte, which no path has, and a salted digest stand in for a path that holds a secret.
 const STAND_IN: &str = "\0";
@@ -144,10 +145,13 @@ pub fn write(run: &RunContext, folder: &Path, deliveries: &[Delivery]) -> io::Re
     Ok(file.persist(path).map(drop)?)
 }
 
+/// Removes the records that killed runs have left half written.
+pub fn remove_abandoned(run: &RunContext) {
+    if let Some(state) = folders::state(run) {
+        playbook_system::draft::clear_once(&state.join(FOLDER));
+    }
+}
+
 fn record_of(run: &RunContext, folder: &Path) -> Option<PathBuf> {
-    Some(
-        folders::state(run)?
-            .join("deliveries")
-            .join(short_name(&folder.as_os_str().as_encoded_bytes())),
-    )
+    Some(folders::state(run)?.join(FOLDER).join(short_name(&folder.as_os_str().as_encoded_bytes())))
 }

@@ -143,6 +143,7 @@ impl<'a> ContainerBuilder<'a> {
         let identity = host.caller.identity(&container.user);
         let sockets = Sockets::of(container, host.shares_files, link.run())?;
         let mounts = mounts::resolve(container, host, sockets.mounts, &self.services).await?;
+        self.resources.shares_volumes |= !container.volumes_from.is_empty();
         let review = MountReview {
             image: container.reference(),
             user: identity
