@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use playbook_format::paths::resolve;
+use playbook_format::pattern::is_glob;
 
 use super::expansions::UNKNOWN;
 use super::{MAX_DEPTH, Scan, is_name, is_runnable};
@@ -210,8 +211,13 @@ impl Scan<'_> {
         arguments: &[Vec<String>],
     ) {
         for expansion in expansions {
-            let files: Vec<_> =
-                self.paths(expansion).into_iter().filter(|path| path.is_file()).collect();
+            let mut files = self.paths(expansion);
+            let is_spelled_out = !is_glob(expansion) && !expansion.contains(UNKNOWN);
+            // A program of the system, such as /bin/true, can never become a file of the project.
+            if files.is_empty() && expansion.starts_with('/') && is_spelled_out {
+                continue;
+            }
+            files.retain(|path| path.is_file());
             self.found.has_missing_files |= files.is_empty();
             if files.is_empty() && !self.named.contains(expansion.trim_start_matches("./")) {
                 self.found.missing.extend(self.paths(expansion));
