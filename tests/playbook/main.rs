@@ -68,6 +68,7 @@ mod large_sweeps;
 mod launcher_faults;
 mod launchers;
 mod library;
+mod limits;
 mod lists;
 mod locking;
 mod manual;

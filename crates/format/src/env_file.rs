@@ -17,6 +17,12 @@ use crate::{Getenv, yaml};
 /// Linux allows 128 KiB in one variable.
 const MAX_VALUE_BYTES: usize = 120 << 10;
 
+/// The limit on a file, both as it is written and with its references expanded. Linux usually
+/// allows 2 MiB for all variables and arguments of a program.
+const MAX_BYTES: usize = 1 << 20;
+
+const KEEP_DATA_OUT: &str = "keep large data in a file of its own, and put its path in a variable";
+
 /// The assignments of one file, with their references not yet expanded.
 #[derive(Clone)]
 pub struct Assignments(Arc<[Assignment]>);
@@ -24,6 +30,10 @@ pub struct Assignments(Arc<[Assignment]>);
 impl Assignments {
     /// Errors call the file `name`.
     pub fn parse(name: &str, bytes: Vec<u8>) -> Result<Self, Failure> {
+        if bytes.len() > MAX_BYTES {
+            let message = format!("{name} is over the limit of {} MiB", MAX_BYTES >> 20);
+            return Err(Failure::invalid(message).hint(KEEP_DATA_OUT));
+        }
         let source = yaml::decode(name.as_ref(), bytes).map_err(|_| {
             Failure::invalid(format!("{name} is not in UTF-8 or UTF-16")).hint("save it as UTF-8")
         })?;
@@ -47,6 +57,7 @@ impl Assignments {
         secrets: &[&str],
         variables: &mut IndexMap<String, String>,
     ) -> Result<(), Failure> {
+        let mut bytes = 0;
         for Assignment { line, key, value } in self.0.iter() {
             let wrong = |why: &str| Failure::invalid(format!("{name}:{line}: {why}"));
             if let Some(value) = inherited(key) {
@@ -75,6 +86,12 @@ impl Assignments {
             if value.len() > MAX_VALUE_BYTES {
                 let limit = MAX_VALUE_BYTES >> 10;
                 return Err(wrong(&format!("`{key}` is over the limit of {limit} KiB")));
+            }
+            bytes += key.len() + value.len();
+            if bytes > MAX_BYTES {
+                let limit = MAX_BYTES >> 20;
+                let why = format!("the variables grow past the limit of {limit} MiB here");
+                return Err(wrong(&why).hint(KEEP_DATA_OUT));
             }
             variables.insert(key.clone(), value);
         }

@@ -9,6 +9,7 @@ use anyhow::{Context, Result, bail};
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
 use playbook_protocol::{Level, Login};
+use playbook_system::bounded;
 use playbook_system::channel::JobLink;
 use playbook_system::run_context::RunContext;
 use serde::Deserialize;
@@ -107,7 +108,7 @@ async fn run_helper(program: &str, server: &str, run: &RunContext) -> Result<Opt
         let _ = stdin.write_all(server.as_bytes()).await;
     }
     // No error quotes the helper's output, which may hold a secret.
-    let output = helper.wait_with_output().await?;
+    let output = bounded::output(helper, bounded::MAX_SETTINGS_BYTES).await?;
     if !output.status.success() {
         if output.stdout.starts_with(b"credentials not found") {
             return Ok(None);

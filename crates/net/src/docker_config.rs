@@ -6,6 +6,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use playbook_system::bounded;
 use playbook_system::folders;
 use playbook_system::run_context::RunContext;
 use serde::Deserialize;
@@ -86,7 +87,7 @@ pub fn folder(run: &RunContext) -> Option<PathBuf> {
 pub fn read_json<T: DeserializeOwned>(file: &Path, run: &RunContext) -> Result<Option<T>> {
     let Some(folder) = folder(run) else { return Ok(None) };
     let path = folder.join(file);
-    match fs_err::read_to_string(&path) {
+    match bounded::read_settings(&path) {
         Ok(text) if text.trim().is_empty() => Ok(None),
         // serde's own message may quote a value, and that may be a password.
         Ok(text) => serde_json::from_str(text.trim_start_matches('\u{FEFF}')).map_err(|error| {

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, anyhow, ensure};
 use indexmap::IndexMap;
-use playbook_format::json_schema::Schema;
+use playbook_format::json_schema::{PatternBytes, Schema};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
@@ -31,8 +31,9 @@ impl Schemas {
         let holder: Holder =
             serde_json::from_str(description).context("its `schemas` are not valid")?;
         let written = holder.schemas.unwrap_or_default();
-        let parse = |owner: &str, raw: &RawValue| {
-            Schema::parse(raw.get())
+        let mut pattern_bytes = PatternBytes::default();
+        let mut parse = |owner: &str, raw: &RawValue| {
+            Schema::parse(raw.get(), &mut pattern_bytes)
                 .map_err(|why| anyhow!("the schema of its {owner} cannot be used: {why}"))
         };
         let config = written.config.map(|raw| parse("`config`", &raw)).transpose()?;

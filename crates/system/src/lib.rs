@@ -3,6 +3,7 @@
 
 #![expect(unsafe_code, reason = "this crate wraps system calls for the others")]
 
+pub mod bounded;
 pub mod capacity;
 pub mod channel;
 pub mod draft;

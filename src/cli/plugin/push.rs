@@ -8,6 +8,7 @@ use playbook_format::yaml::flow_text;
 use playbook_format::{expression, yaml};
 use playbook_protocol::{Digest, Failure, Fault};
 use playbook_sandbox::{Existing, Pushed, Wasm};
+use playbook_system::bounded;
 use playbook_system::run_context::RunContext;
 
 use crate::authoring::Project;
@@ -99,7 +100,9 @@ fn read_signature(file: &Path, wasm: &Wasm) -> Result<Option<String>, Failure> {
     if !path.exists() {
         return Ok(None);
     }
-    let signature = String::from_utf8_lossy(&fs_err::read(&path)?).into_owned();
+    let bytes = bounded::read(&path, playbook_net::signature::MAX_BYTES)
+        .map_err(|error| bounded::cannot_read(&path, &error))?;
+    let signature = String::from_utf8_lossy(&bytes).into_owned();
     playbook_sandbox::check_ssh_signature(&path.to_string_lossy(), &signature, wasm)?;
     Ok(Some(signature))
 }

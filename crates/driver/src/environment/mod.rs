@@ -14,7 +14,9 @@ pub use local::{SourceDigests, files_of};
 pub use pinning::{merged, pin};
 use playbook_format::diagnostic::Span;
 use playbook_protocol::{Digest, Job, ProbeSubject, Recipe};
-pub(crate) use reader::{Reader, Text};
+// The fuzzer gives the reader files that are not on a disk.
+#[doc(hidden)]
+pub use reader::{Reader, Text};
 pub(crate) use script_header::has_header;
 
 /// The name of the item of a task's settings that has the digest of its environment's contents.

@@ -35,6 +35,8 @@ pub struct Reader<'a> {
     pub(super) needed_paths: Vec<PathBuf>,
     /// The requirements files that have been read, each with whether it holds constraints.
     pub(super) included: HashSet<(PathBuf, bool)>,
+    /// How many lines of requirements have been read, with options and includes.
+    pub(super) lines: usize,
 }
 
 impl<'a> Reader<'a> {
@@ -50,6 +52,7 @@ impl<'a> Reader<'a> {
             recipe: Recipe { python: spec.python.clone(), ..Recipe::default() },
             needed_paths: Vec::new(),
             included: HashSet::new(),
+            lines: 0,
         };
         reader.add_all()?;
         let identity = Identity { name: reader.name(folder), digest: reader.digest() };

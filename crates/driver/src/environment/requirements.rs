@@ -55,11 +55,12 @@ impl Reader<'_> {
         origin: Origin,
     ) -> Result<(), Unresolved> {
         for line in logical_lines(text) {
-            self.add_line(line, origin)?;
-            if self.recipe.requirements.len() + self.recipe.constraints.len() > MAX_LINES {
+            self.lines += 1;
+            if self.lines > MAX_LINES {
                 let message = format!("the requirements are past the limit of {MAX_LINES} lines");
                 return Err(self.error(message, "list only the packages that the step needs"));
             }
+            self.add_line(line, origin)?;
         }
         Ok(())
     }
@@ -122,11 +123,15 @@ impl Reader<'_> {
     }
 }
 
-/// The lines of `text` without comments, and with continued lines joined.
+/// The lines of `text` without comments, and with continued lines joined. They end one line past
+/// the limit.
 fn logical_lines(text: &str) -> Vec<String> {
     let mut lines = Vec::new();
     let mut pending = String::new();
     for line in text.lines().chain([""]) {
+        if lines.len() > MAX_LINES {
+            break;
+        }
         let is_comment =
             |at: &usize| line[..*at].chars().next_back().is_none_or(char::is_whitespace);
         let end = line.match_indices('#').map(|(at, _)| at).find(is_comment);

@@ -1,5 +1,6 @@
 //! Reads the PEP 723 header of a Python file, with the settings that `uv add --script` writes.
 
+use std::collections::HashMap;
 use std::path::Path;
 
 use playbook_format::expression::Unresolved;
@@ -11,6 +12,8 @@ use super::requirements::Origin;
 
 const START: &str = "# /// script";
 const END: &str = "# ///";
+
+const MAX_BYTES: usize = 1 << 20;
 
 /// The keys of `tool.uv` that are options of uv's resolver, under the same names.
 const RESOLVER_KEYS: [&str; 4] = ["exclude-newer", "index-strategy", "prerelease", "resolution"];
@@ -58,6 +61,9 @@ fn header(text: &str) -> Result<Table, String> {
     let content: Vec<_> =
         block[..end].iter().map(|line| line.get(2..).unwrap_or_default()).collect();
     let toml = content.join("\n");
+    if toml.len() > MAX_BYTES {
+        return Err(format!("is over the limit of {} MiB", MAX_BYTES >> 20));
+    }
     toml.parse().map_err(|error: toml::de::Error| {
         let before = error.span().and_then(|span| toml.get(..span.start)).unwrap_or_default();
         let index = before.matches('\n').count();
@@ -104,17 +110,17 @@ impl Reader<'_> {
             })?;
         }
         let sources = uv.and_then(|uv| uv.get("sources")?.as_table());
+        let sources = sources.into_iter().flatten();
+        let sources: HashMap<_, _> =
+            sources.map(|(name, source)| (plain_name(name), source)).collect();
         let with_source = |requirement: &str| {
             let end = requirement.find(|c: char| !c.is_ascii_alphanumeric() && !"-_.".contains(c));
             let name = &requirement[..end.unwrap_or(requirement.len())];
-            let mut all = sources.into_iter().flatten();
-            match all.find(|(other, _)| plain_name(other) == plain_name(name)) {
+            match sources.get(&plain_name(name)) {
                 None => Ok(requirement.into()),
-                Some((_, source)) => {
-                    from_source(requirement, name, source, folder).ok_or_else(|| {
-                        format!("has a source for `{name}` that playbook cannot pass on to uv")
-                    })
-                }
+                Some(source) => from_source(requirement, name, source, folder).ok_or_else(|| {
+                    format!("has a source for `{name}` that playbook cannot pass on to uv")
+                }),
             }
         };
         let dependencies = texts(header.get("dependencies"));

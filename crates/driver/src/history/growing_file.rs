@@ -1,14 +1,17 @@
 //! Reads the entries of a file that a run may still be writing.
 
-use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::time::SystemTime;
 
 use bytes::Bytes;
+use playbook_system::bounded;
 
 const CHUNK_BYTES: usize = 128 << 10;
+
+/// A longer line of a record is damage, and is read in parts that each count as a damaged line.
+pub const MAX_LINE_BYTES: usize = 128 << 20;
 
 /// Gives the length of the entry at the start of some bytes, if enough of it is there to tell.
 pub type Measure = fn(&[u8]) -> Option<usize>;
@@ -43,13 +46,15 @@ impl GrowingFile {
     }
 
     pub fn of_lines(path: PathBuf) -> Self {
-        Self::new(path, |bytes| Some(memchr::memchr(b'\n', bytes)? + 1))
+        Self::new(path, |bytes| match memchr::memchr(b'\n', bytes) {
+            Some(end) => Some(end + 1),
+            None => (bytes.len() > MAX_LINE_BYTES).then_some(bytes.len()),
+        })
     }
 
     /// Returns whether there is more to look at.
     fn refill(&mut self) -> io::Result<bool> {
-        let mut file = File::open(&self.path)?;
-        let metadata = file.metadata()?;
+        let (mut file, metadata) = bounded::open(&self.path)?;
         let identity = (metadata.ino(), metadata.created().ok());
         if self.identity.replace(identity) != Some(identity) {
             self.offset = 0;
@@ -57,7 +62,7 @@ impl GrowingFile {
             self.to_skip = self.taken;
         }
         let left = metadata.len().saturating_sub(self.offset);
-        let wanted = CHUNK_BYTES.max(2 * self.unread.len());
+        let wanted = (2 * self.unread.len()).clamp(CHUNK_BYTES, MAX_LINE_BYTES + 1);
         let mut bytes = Vec::with_capacity(left.try_into().unwrap_or(wanted).min(wanted));
         file.seek(SeekFrom::Start(self.offset))?;
         file.take(wanted as u64).read_to_end(&mut bytes)?;
@@ -84,7 +89,8 @@ impl Iterator for GrowingFile {
             self.offset += length as u64;
             if self.to_skip == 0 {
                 self.taken += 1;
-                return Some(entry);
+                // A reader may hold thousands of entries, and has no use for a damaged one's bytes.
+                return Some(if length > MAX_LINE_BYTES { Bytes::new() } else { entry });
             }
             self.to_skip -= 1;
         }

@@ -1,14 +1,15 @@
 //! Opens the record of one run, and tells from its first and last line how the run stands.
 
 use std::fs::{self, File};
-use std::io::{self, BufRead, BufReader};
+use std::io::{self, BufRead, BufReader, Read};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use playbook_protocol::Failure;
-use playbook_system::{lock, machine};
+use playbook_system::{bounded, lock, machine};
 
+use super::growing_file::MAX_LINE_BYTES;
 use super::line::{HEADER, Line, VERSION};
 use super::{End, History, RunStatus, Start};
 use crate::store::format;
@@ -67,7 +68,7 @@ impl Record {
     pub(super) fn open(history: &History, id: &str) -> Result<Self, Failure> {
         let path = history.records().join(id);
         let read = || loop {
-            let file = File::open(&path)?;
+            let (file, _) = bounded::open(&path)?;
             let overview = read_overview(&file, id)?;
             // A run that masks its record anew moves its lock to the new file.
             if overview.status != RunStatus::Killed
@@ -109,7 +110,7 @@ impl Record {
 }
 
 fn read_overview(file: &File, id: &str) -> io::Result<Overview> {
-    let mut reader = BufReader::new(file);
+    let mut reader = BufReader::new(file.take(MAX_LINE_BYTES as u64));
     let mut next_line = || {
         let mut line = Vec::new();
         reader.read_until(b'\n', &mut line).map(|_| line)

@@ -12,6 +12,7 @@ use playbook_format::spec::Whitelisted;
 use playbook_format::yaml;
 use playbook_protocol::{Action, Blob, Function};
 use playbook_sandbox::bundled;
+use playbook_system::bounded;
 
 use super::plugins::{LoadedPlugin, Plugins};
 use super::{Callee, CalleeLookup};
@@ -118,6 +119,8 @@ impl WhitelistedFiles {
     }
 }
 
+const MAX_BYTES: u64 = 64 << 20;
+
 impl WhitelistedFile {
     /// Returns `Ok(None)` if the plugin that would run the file did not load.
     async fn read(
@@ -131,7 +134,7 @@ impl WhitelistedFile {
                 .label("give a file's path, relative to this playbook")
         };
         let path = entry.path.canonicalize().map_err(unreadable)?;
-        let bytes = std::fs::read(&path).map_err(unreadable)?;
+        let bytes = bounded::read_regular(&path, MAX_BYTES).map_err(unreadable)?;
         for folder in
             entry.sys_path.iter().filter(|folder| folder.is_relative() && !folder.exists())
         {

@@ -1,6 +1,7 @@
 //! Reads the tree of a playbook and its sub-workflows, before any plugin or function is loaded.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -13,6 +14,7 @@ use playbook_format::spec::{
 use playbook_format::yaml::Node;
 use playbook_format::{spec, yaml};
 use playbook_protocol::Fault;
+use playbook_system::bounded;
 
 use super::arguments::{Arguments, Parameters};
 use super::compose::read_included;
@@ -23,6 +25,8 @@ use crate::policy::Policy;
 /// The playbook that a folder stands for.
 const FILE_OF_FOLDER: &str = "playbook.yml";
 const MAX_DEPTH: usize = 32;
+/// The limit on the groups and sub-workflows around a step. Each of them takes stack when it runs.
+const MAX_NESTING: usize = 128;
 const MAX_INCLUSIONS: usize = 10_000;
 /// The limit on the text of all sub-workflows, in which a file counts each time that it is used.
 const MAX_BYTES: usize = 256 << 20;
@@ -51,6 +55,8 @@ pub struct SubWorkflowFile {
 /// A playbook whose steps are being searched for `include`.
 struct Holder<'a> {
     parent: Option<&'a Holder<'a>>,
+    /// How many groups and sub-workflows are around the playbook's own steps.
+    nesting: usize,
     /// The file's resolved path, or its address.
     identity: PathBuf,
     /// The line that includes the playbook, or the start of the main one.
@@ -87,6 +93,7 @@ impl Workflow {
             Reader { policy, remote, problems, inclusions: 0, steps, bytes: 0, is_stopped: false };
         let holder = Holder {
             parent: None,
+            nesting: 0,
             identity: resolve(root.span.source.name.as_ref()),
             span: &root.span,
             address: None,
@@ -108,6 +115,7 @@ impl Reader<'_, '_> {
     async fn workflow(&mut self, mut playbook: Playbook, holder: &Holder<'_>) -> Workflow {
         let mut included = BTreeMap::new();
         for index in 0..playbook.steps.len() {
+            self.check_nesting(&playbook, index, holder);
             // A value of another type has been reported already.
             let node = playbook.steps[index].written.get("include").filter(|node| !node.is_list());
             let inclusion = node.map(|node| Inclusion::read(node, holder.address));
@@ -138,6 +146,8 @@ impl Reader<'_, '_> {
                     self.policy.driver().watchlist.add_file(candidate);
                 }
                 let path = playbook_at(&self.policy.driver().relocation.copy_of(path));
+                let refused = |error: io::Error| Diagnostic::error(span, error.to_string());
+                self.problems.ok(bounded::refuse_pipe(&path).map_err(refused))?;
                 let source = self.problems.ok(read_included(&path, span, self.policy.driver()))?;
                 let folder = between(&resolve(".".as_ref()), &resolve(&source.folder));
                 (source, path.file_name()?.to_string_lossy().into(), resolve(&path), folder)
@@ -165,6 +175,7 @@ impl Reader<'_, '_> {
         self.check_limits(holder, span)?;
         let holder = Holder {
             parent: Some(holder),
+            nesting: holder.nesting_of(outer, index) + 1,
             identity,
             span,
             address: inclusion.address(),
@@ -234,6 +245,17 @@ impl Reader<'_, '_> {
         bound.await.ok()
     }
 
+    fn check_nesting(&mut self, playbook: &Playbook, index: usize, holder: &Holder) {
+        if !self.is_stopped && holder.nesting_of(playbook, index) > MAX_NESTING {
+            let message = format!(
+                "the groups and sub-workflows around this step are past the limit of {MAX_NESTING}"
+            );
+            let error = Diagnostic::error(&playbook.steps[index].span, message);
+            self.problems.push(error.help("move some steps out of their groups"));
+            self.is_stopped = true;
+        }
+    }
+
     fn check_limits(&mut self, holder: &Holder, span: &Span) -> Option<()> {
         let limits = [
             (holder.chain().count() > MAX_DEPTH, format!("{MAX_DEPTH} sub-workflows deep")),
@@ -253,6 +275,12 @@ impl Reader<'_, '_> {
 }
 
 impl Holder<'_> {
+    /// How many groups and sub-workflows are around the step `index` of this holder's `playbook`.
+    fn nesting_of(&self, playbook: &Playbook, index: usize) -> usize {
+        let group_of = |index: &usize| playbook.steps[*index].group;
+        self.nesting + std::iter::successors(group_of(&index), group_of).count()
+    }
+
     /// This playbook, and then those that include it.
     fn chain(&self) -> impl Iterator<Item = &Self> {
         std::iter::successors(Some(self), |holder| holder.parent)

@@ -5,12 +5,11 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::hash::Hash;
 use std::io::{self, Read};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use nix::fcntl::OFlag;
 use playbook_format::diagnostic::Diagnostic;
 use playbook_protocol::Failure;
+use playbook_system::bounded;
 
 use crate::store::FileStat;
 
@@ -64,14 +63,8 @@ impl<O: Clone + Eq + Hash, T: Clone> FileCache<O, T> {
 
 /// Opens a regular file. Opening it also makes NFS ask the server for its times.
 fn open(path: &Path) -> io::Result<(File, FileStat)> {
-    // Without this flag, opening a pipe would wait for a writer.
-    let file = File::options().read(true).custom_flags(OFlag::O_NONBLOCK.bits()).open(path)?;
-    let metadata = file.metadata()?;
-    if !metadata.is_file() {
-        return Err(io::Error::other("it is not a regular file"));
-    } else if metadata.len() > MAX_BYTES {
-        return Err(io::Error::other(format!("it is over the limit of {} MiB", MAX_BYTES >> 20)));
-    }
+    let (file, metadata) = bounded::open(path)?;
+    bounded::check_size(metadata.len(), MAX_BYTES)?;
     Ok((file, FileStat::of(&metadata)))
 }
 

@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
-use playbook_format::diagnostic::Span;
+use playbook_format::diagnostic::{Span, shorten};
 use playbook_format::expression::Unresolved;
 use playbook_format::paths;
 use playbook_format::pattern::{NameEnds, Search, fixed_part, list_folder};
@@ -15,9 +15,6 @@ use playbook_protocol::{Failure, Fault};
 use super::StepFiles;
 use super::data_files::Outcome;
 use crate::store::{FileStat, is_trusted};
-
-/// The most paths that one `glob` may list.
-const MAX_PATHS: usize = 1_000_000;
 
 #[derive(Default)]
 pub(super) struct FileLists {
@@ -117,18 +114,17 @@ impl StepFiles<'_> {
         pattern: &str,
         folders: &RefCell<Vec<Option<(PathBuf, FileStat)>>>,
     ) -> Result<Vec<String>, Failure> {
-        let failure = |why: &str| Failure::invalid(format!("cannot list `{pattern}`: {why}"));
+        let shown = shorten(pattern, 200);
+        let failure = |why: &str| Failure::invalid(format!("cannot list `{shown}`: {why}"));
         let list = |folder: &Path, ends: &NameEnds| {
             folders.borrow_mut().push(reliable_stat(folder).map(|stat| (folder.into(), stat)));
             list_folder(folder, ends)
         };
-        let found = Search::visible(self.folder(), pattern, &list)
+        let found = Search::bounded(self.folder(), pattern, &list)
             .map_err(|error| failure(&error.to_string()))?;
         let (wanted, others): (Vec<_>, Vec<_>) =
             found.into_iter().partition(|found| found.is_folder == pattern.ends_with('/'));
-        if wanted.len() > MAX_PATHS {
-            return Err(failure(&format!("it is past the limit of {MAX_PATHS} paths")));
-        } else if wanted.is_empty() && others.iter().any(|other| other.is_folder) {
+        if wanted.is_empty() && others.iter().any(|other| other.is_folder) {
             self.plan.files.warn_once(&format!(
                 "`{pattern}` matches folders and no file; to list folders, end it with `/`"
             ));

@@ -7,6 +7,9 @@ use serde::de::DeserializeOwned;
 pub const VERSION: u32 = 2;
 const HEADER: &str = "playbook journal ";
 
+/// A larger file counts as damaged. Compaction keeps a journal far smaller.
+pub const MAX_BYTES: u64 = 2 << 30;
+
 /// The length of a checksum, with the space after it.
 const SUM_LENGTH: usize = 9;
 

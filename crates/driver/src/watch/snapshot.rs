@@ -165,7 +165,7 @@ fn matches(patterns: &Patterns, folders: &mut BTreeSet<PathBuf>) -> Vec<PathBuf>
 
 /// The paths that the function `glob` lists.
 fn listed(folder: &Path, glob: &str) -> BTreeSet<PathBuf> {
-    let found = Search::visible(folder, glob, &list_folder).unwrap_or_default().into_iter();
+    let found = Search::bounded(folder, glob, &list_folder).unwrap_or_default().into_iter();
     let wanted = found.filter(|found| found.is_folder == glob.ends_with('/'));
     wanted.map(|found| absolute(&folder.join(found.path))).collect()
 }

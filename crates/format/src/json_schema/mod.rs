@@ -15,6 +15,7 @@ pub use editor::EditorSchema;
 use fancy_regex::Regex;
 pub use help::KeyHelp;
 use indexmap::IndexMap;
+pub use read::PatternBytes;
 
 use self::validate::{Stray, Validator};
 use crate::context::Context;

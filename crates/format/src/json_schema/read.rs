@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use fancy_regex::Regex;
+use fancy_regex::{Regex, RegexBuilder};
 use indexmap::IndexMap;
 
 use super::values::{TYPES, number};
@@ -14,6 +14,16 @@ use crate::yaml::{Node, Type};
 /// The limits on the schemas that apply to one value, through `$ref`, `anyOf` and their like.
 const MAX_APPLIED: usize = 2000;
 const MAX_APPLIED_DEPTH: usize = 32;
+
+/// The limit on the compiled patterns of one plugin. A pattern of ten characters can take 10 MiB.
+const MAX_PATTERN_BYTES: usize = 128 << 20;
+
+/// A pattern counts as the first of these sizes that it can be compiled in.
+const PATTERN_SIZES: [usize; 3] = [128 << 10, 1 << 20, 10 << 20];
+
+/// The memory that the patterns of one plugin's schemas take so far, in bytes.
+#[derive(Clone, Copy, Default)]
+pub struct PatternBytes(usize);
 
 /// The form of a keyword's value.
 #[derive(Clone, Copy, PartialEq)]
@@ -104,11 +114,12 @@ impl Form {
 
 impl Schema {
     /// Reads a schema from JSON. An error says what is wrong, and where in the schema.
-    pub fn parse(text: &str) -> Result<Self, String> {
+    pub fn parse(text: &str, pattern_bytes: &mut PatternBytes) -> Result<Self, String> {
         let value = json::parse(text).map_err(|error| error.to_string())?;
         let root = Node::from_value(&Span::new(&Source::named("a schema", ""), 1, 0, 0), &value);
-        let mut reader = Reader::default();
+        let mut reader = Reader { pattern_bytes: *pattern_bytes, ..Reader::default() };
         reader.schema(&root, "#")?;
+        *pattern_bytes = reader.pattern_bytes;
         let schema = Self {
             root,
             patterns: reader.patterns,
@@ -168,6 +179,7 @@ impl Schema {
 #[derive(Default)]
 struct Reader {
     patterns: HashMap<String, Regex>,
+    pattern_bytes: PatternBytes,
     /// Every schema so far, with the JSON pointer to it.
     found: Vec<(String, Node)>,
 }
@@ -216,10 +228,32 @@ impl Reader {
     }
 
     fn pattern(&mut self, text: &str, place: &str) -> Result<(), String> {
-        let regex = Regex::new(text)
-            .map_err(|error| format!("`{place}` has no valid regular expression: {error}"))?;
-        self.patterns.insert(text.into(), regex);
-        Ok(())
+        if self.patterns.contains_key(text) {
+            return Ok(());
+        }
+        // A look-around or a backreference splits a pattern into parts that are compiled apart.
+        let is_reference = |rest: &&str| rest.starts_with(|c| matches!(c, '1'..='9' | 'k'));
+        let references = text.split('\\').skip(1).filter(is_reference).count();
+        let parts = 1 + references + text.matches("(?").count() - text.matches("(?:").count();
+        let mut why = String::new();
+        for size in PATTERN_SIZES {
+            let bytes = self.pattern_bytes.0 + parts * size;
+            if bytes > MAX_PATTERN_BYTES {
+                let limit = MAX_PATTERN_BYTES >> 20;
+                return Err(format!(
+                    "with `{place}`, the compiled patterns are past the limit of {limit} MiB"
+                ));
+            }
+            match RegexBuilder::new(text).delegate_size_limit(size).build() {
+                Ok(regex) => {
+                    self.pattern_bytes.0 = bytes;
+                    self.patterns.insert(text.into(), regex);
+                    return Ok(());
+                }
+                Err(error) => why = error.to_string(),
+            }
+        }
+        Err(format!("`{place}` has no valid regular expression: {why}"))
     }
 }
 

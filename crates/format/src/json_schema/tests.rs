@@ -1,6 +1,6 @@
 //! Tests of each keyword, and of the schemas that are refused.
 
-use super::Schema;
+use super::{PatternBytes, Schema};
 use crate::diagnostic::{Diagnostics, Source};
 use crate::mask::Mask;
 use crate::{expression, yaml};
@@ -12,7 +12,11 @@ fn errors(rule: &str, value: &str) -> String {
     let mut problems = Diagnostics::default();
     let config = yaml::parse(&Source::named("test", format!("x: {value}")), &mut problems).unwrap();
     let config = expression::mark(&config, &mut problems);
-    let errors = Schema::parse(&schema).unwrap().check_config("p", &config, &Mask::default());
+    let errors = Schema::parse(&schema, &mut PatternBytes::default()).unwrap().check_config(
+        "p",
+        &config,
+        &Mask::default(),
+    );
     let lines = errors.iter().map(|error| format!("{} {:?}", error.message, error.label));
     lines.collect::<Vec<_>>().join("\n")
 }
@@ -98,7 +102,7 @@ fn a_schema_that_cannot_be_enforced_is_refused() {
         (r#"{"$ref": "https://example.com/schema"}"#, "name an entry of `#/$defs`"),
         (r##"{"anyOf": [{"$ref": "#"}, {"$ref": "#"}]}"##, "refers to itself"),
     ] {
-        let error = Schema::parse(schema).err().unwrap_or_default();
+        let error = Schema::parse(schema, &mut PatternBytes::default()).err().unwrap_or_default();
         assert!(error.contains(message), "{schema}: {error}");
     }
 }

@@ -22,11 +22,15 @@ impl<'a> NameEnds<'a> {
     /// the one that matches a name at that depth, as after `**` or in `{a/b,c}`.
     pub(super) fn of(glob: &'a Path, index: usize) -> Self {
         let is_simple = |part: &&str| {
-            let is_closed = |open, close| part.matches(open).count() == part.matches(close).count();
-            !part.contains("**")
-                && !part.contains('\\')
-                && is_closed('{', '}')
-                && is_closed('[', ']')
+            let is_closed = match part.rsplit_once('[') {
+                // The first character of a class may be `]`, and a brace in a class is no brace.
+                Some((_, class)) => {
+                    class.trim_start_matches(['!', '^']).chars().skip(1).any(|c| c == ']')
+                        && !part.contains('{')
+                }
+                None => part.matches('{').count() == part.matches('}').count(),
+            };
+            is_closed && !part.contains("**") && !part.contains('\\')
         };
         let mut parts = glob.iter().map_while(|part| part.to_str()).take_while(is_simple);
         let Some(part) = parts.nth(index) else { return Self::default() };
@@ -41,4 +45,22 @@ impl<'a> NameEnds<'a> {
 pub fn list_folder(folder: &Path, _: &NameEnds) -> io::Result<Listing> {
     let named = |entry: fs_err::DirEntry| (entry.file_name(), entry.file_type().ok());
     fs_err::read_dir(folder)?.map(|entry| entry.map(named)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_component_has_no_ends_if_a_class_or_a_brace_goes_on_after_it() {
+        let ends = |glob: &'static str| {
+            let NameEnds { start, end } = NameEnds::of(glob.as_ref(), 0);
+            (start, end)
+        };
+        assert_eq!(ends("a[0-9].txt/b"), ("a", ".txt"));
+        assert_eq!(ends("a{b,c}.txt/b"), ("a", ".txt"));
+        for glob in ["[]-e*x/az]", "[!]x/a]", "]a[x/b]", "{a[}]x/b,c}", "{a/b,c}"] {
+            assert_eq!(ends(glob), ("", ""), "{glob}");
+        }
+    }
 }

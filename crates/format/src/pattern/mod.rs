@@ -8,6 +8,7 @@ mod search;
 pub use ignore::Ignore;
 pub use listing::{Lister, Listing, NameEnds, list_folder};
 pub use net::{NetRule, is_internal};
+pub(crate) use search::check_length;
 pub use search::{Found, Search, fixed_part, is_glob};
 use url::{Host, Url};
 use wildmatch::WildMatch;

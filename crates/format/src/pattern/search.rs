@@ -1,5 +1,6 @@
 //! Finds what a glob matches on disk.
 
+use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
@@ -9,6 +10,16 @@ use globset::{Glob, GlobBuilder, GlobMatcher};
 
 use super::listing::{Lister, NameEnds, list_folder};
 use crate::paths::expand_home;
+
+/// The longest glob. The library panics over one whose regular expression grows too large.
+const MAX_BYTES: usize = 32 << 10;
+
+/// The most paths that a bounded search finds.
+const MAX_PATHS: usize = 1_000_000;
+
+/// How often a bounded search lists folders again. Links that lead to the same folders can double
+/// the number of paths at each level.
+const MAX_REPEATS: usize = 100_000;
 
 /// One walk of the file system for a glob.
 pub struct Search<'a> {
@@ -24,6 +35,28 @@ pub struct Search<'a> {
     found: Vec<Found>,
     /// The device and inode of each folder that is being visited. A symlink may lead back to one.
     ancestors: Vec<(u64, u64)>,
+    /// `None` unless the search is bounded.
+    listed: Option<Listed>,
+}
+
+/// The folders that a bounded search has listed.
+#[derive(Default)]
+struct Listed {
+    /// The device and inode of each folder.
+    folders: HashSet<(u64, u64)>,
+    repeats: usize,
+}
+
+impl Listed {
+    fn add(&mut self, folder: &fs::Metadata) -> io::Result<()> {
+        self.repeats += usize::from(!self.folders.insert((folder.dev(), folder.ino())));
+        if self.repeats > MAX_REPEATS {
+            return Err(io::Error::other(format!(
+                "links lead it to the same folders again, past the limit of {MAX_REPEATS} times"
+            )));
+        }
+        Ok(())
+    }
 }
 
 /// What a search does with a folder that matches.
@@ -51,6 +84,14 @@ fn paths(found: Vec<Found>) -> Vec<PathBuf> {
     found.into_iter().map(|found| found.path).collect()
 }
 
+/// Fails with the reason if `glob` is too long to be compiled.
+pub fn check_length(glob: &str) -> Result<(), String> {
+    if glob.len() > MAX_BYTES {
+        return Err(format!("it is over the limit of {} KiB", MAX_BYTES >> 10));
+    }
+    Ok(())
+}
+
 pub fn is_glob(text: &str) -> bool {
     text.contains(['*', '?', '[', '{', '\\'])
 }
@@ -69,13 +110,19 @@ impl<'a> Search<'a> {
         skips: &'a dyn Fn(&Path) -> bool,
         list: Lister<'a>,
     ) -> io::Result<Vec<PathBuf>> {
-        Self::run(base, glob, MatchingFolder::StandsForItsFiles, skips, list).map(paths)
+        Self::run(base, glob, MatchingFolder::StandsForItsFiles, skips, list, None).map(paths)
     }
 
     /// The files and folders that match, sorted, without the contents of the folders.
     pub fn matches(base: &'a Path, glob: &str) -> io::Result<Vec<PathBuf>> {
-        let mut found =
-            paths(Self::run(base, glob, MatchingFolder::EndsTheSearch, &|_| false, &list_folder)?);
+        let mut found = paths(Self::run(
+            base,
+            glob,
+            MatchingFolder::EndsTheSearch,
+            &|_| false,
+            &list_folder,
+            None,
+        )?);
         found.sort();
         Ok(found)
     }
@@ -83,6 +130,21 @@ impl<'a> Search<'a> {
     /// Every file, folder and dangling symlink that matches. As in a shell, a name that starts with
     /// a dot matches only a part of the glob that starts with one.
     pub fn visible(base: &Path, glob: &str, list: Lister) -> io::Result<Vec<Found>> {
+        Self::without_hidden(base, glob, list, None)
+    }
+
+    /// Like `visible`, but fails as soon as the search is past its limits.
+    pub fn bounded(base: &Path, glob: &str, list: Lister) -> io::Result<Vec<Found>> {
+        Self::without_hidden(base, glob, list, Some(Listed::default()))
+    }
+
+    fn without_hidden(
+        base: &Path,
+        glob: &str,
+        list: Lister,
+        listed: Option<Listed>,
+    ) -> io::Result<Vec<Found>> {
+        check_length(glob).map_err(io::Error::other)?;
         let dotted = glob.split('/').filter(|part| part.starts_with('.'));
         let dotted: Vec<_> =
             dotted.filter_map(|part| Some(Glob::new(part).ok()?.compile_matcher())).collect();
@@ -91,7 +153,7 @@ impl<'a> Search<'a> {
             name.as_encoded_bytes().starts_with(b".")
                 && !dotted.iter().any(|part| part.is_match(name))
         };
-        Search::run(base, glob, MatchingFolder::IsSearched, &is_hidden, list)
+        Search::run(base, glob, MatchingFolder::IsSearched, &is_hidden, list, listed)
     }
 
     fn run(
@@ -100,7 +162,9 @@ impl<'a> Search<'a> {
         folders: MatchingFolder,
         skips: &'a dyn Fn(&Path) -> bool,
         list: Lister<'a>,
+        listed: Option<Listed>,
     ) -> io::Result<Vec<Found>> {
+        check_length(glob).map_err(io::Error::other)?;
         let whole: PathBuf =
             expand_home(glob).components().filter(|part| *part != Component::CurDir).collect();
         let is_literal = |part: &&OsStr| !is_glob(&part.to_string_lossy());
@@ -126,6 +190,7 @@ impl<'a> Search<'a> {
             skips,
             found: Vec::new(),
             ancestors: Vec::new(),
+            listed,
         };
         search.visit(&start, start == whole, depth, None)?;
         Ok(search.found)
@@ -150,6 +215,9 @@ impl<'a> Search<'a> {
             if !is_dangling || self.folders == MatchingFolder::IsSearched && real.is_symlink() {
                 self.found.push(Found { path: path.into(), is_folder });
             }
+            if self.listed.is_some() && self.found.len() > MAX_PATHS {
+                return Err(io::Error::other(format!("it is past the limit of {MAX_PATHS} paths")));
+            }
             if self.folders == MatchingFolder::EndsTheSearch {
                 return Ok(());
             }
@@ -161,6 +229,7 @@ impl<'a> Search<'a> {
                     && (matched || depth > 0)
                     && !self.ancestors.contains(&(folder.dev(), folder.ino())) =>
             {
+                self.listed.iter_mut().try_for_each(|listed| listed.add(&folder))?;
                 // A wildcard skips a folder that it may not read, as in a shell.
                 let is_needed = matched || self.ancestors.is_empty();
                 let ends = if matched {

@@ -11,6 +11,8 @@ const SEPARATORS: [u8; 4] = [b'\t', b',', b';', b'|'];
 
 /// How many rows decide the layout.
 const SAMPLE_ROWS: usize = 200;
+/// No more rows are sampled once there are this many cells.
+const SAMPLE_CELLS: usize = 1_000_000;
 
 pub struct Layout {
     pub separator: u8,
@@ -57,7 +59,9 @@ impl Layout {
             None if options.header.is_none() => reading.check_title(source)?,
             _ => {}
         }
-        Ok(Self { separator: reading.separator, header: reading.header().clone() })
+        let mut header = reading.header().clone();
+        header.cut_to(header.width());
+        Ok(Self { separator: reading.separator, header })
     }
 }
 
@@ -104,7 +108,14 @@ impl Reading {
         options: &SheetOptions,
     ) -> Option<Self> {
         let rows = Rows::from_line(source, separator, first_line);
-        let rows: Vec<_> = rows.filter(|row| row.width() > 0).take(SAMPLE_ROWS).collect();
+        let mut cells = 0;
+        let has_room = |row: &Row| {
+            let before = cells;
+            cells += row.cells.len();
+            before < SAMPLE_CELLS
+        };
+        let rows = rows.filter(|row| row.width() > 0).take(SAMPLE_ROWS);
+        let rows: Vec<_> = rows.take_while(has_room).collect();
         let first = rows.first()?;
         let candidates = match options.header {
             Some(line) if first.line != line => return None,

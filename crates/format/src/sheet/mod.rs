@@ -10,7 +10,7 @@ use std::sync::Arc;
 use playbook_protocol::{Failure, MAX_NODES};
 
 use self::layout::Layout;
-use self::rows::{Row, Rows};
+use self::rows::{MAX_ROW_BYTES, Row, Rows};
 use crate::diagnostic::{Diagnostic, Source, Span, count, shorten};
 use crate::lookalike::is_in_curly_quotes;
 use crate::yaml::{self, Entry, Node};
@@ -47,7 +47,7 @@ pub fn parse(name: &Path, bytes: Vec<u8>, options: &SheetOptions) -> Result<Node
     let Layout { separator, header } = Layout::detect(&source, options)?;
     let mut rows = Vec::new();
     let mut cells = 0;
-    for row in Rows::below(&source, separator, header.line).filter(|row| row.width() > 0) {
+    for mut row in Rows::below(&source, separator, header.line).filter(|row| row.width() > 0) {
         row.check(&header, &source)?;
         cells += header.width() + 1;
         if cells > MAX_NODES {
@@ -55,6 +55,7 @@ pub fn parse(name: &Path, bytes: Vec<u8>, options: &SheetOptions) -> Result<Node
             return Err(Diagnostic::error(&row.span(&source), message)
                 .help("give the step the sheet's path, and let its code read the sheet"));
         }
+        row.cut_to(header.cells.len());
         rows.push(row);
     }
     check_for_totals(&rows, &source)?;
@@ -171,7 +172,11 @@ impl Row {
     }
 
     fn check_quotes(&self, source: &Arc<Source>) -> Result<(), Diagnostic> {
-        if self.has_stray_quote {
+        if self.is_too_long {
+            let message = format!("this row is over the limit of {} MiB", MAX_ROW_BYTES >> 20);
+            return Err(Diagnostic::error(&self.span(source), message)
+                .label("close the quote that it leaves open, or move its data to another file"));
+        } else if self.has_stray_quote {
             let message = "a quote in this row is never closed, or has text after it";
             return Err(Diagnostic::error(&self.span(source), message)
                 .label("put the whole cell in quotes, and double each quote inside it"));

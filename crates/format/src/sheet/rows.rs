@@ -1,12 +1,17 @@
 //! Splits a sheet's text into rows of cells, each with its line.
 
+use std::io::{Read, Take};
+
 use csv::{Reader, ReaderBuilder, StringRecord};
 
 use crate::diagnostic::Source;
 use crate::lookalike::is_blank;
 
+/// An empty cell takes 32 times its byte in memory, so a longer row is not split into cells.
+pub const MAX_ROW_BYTES: usize = 4 << 20;
+
 /// One record of a sheet.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Row {
     /// The line on which the row starts, counted from 1.
     pub line: usize,
@@ -17,12 +22,21 @@ pub struct Row {
     pub has_stray_quote: bool,
     /// Whether the row starts with a `#` that is not in quotes, as a comment does.
     pub starts_with_hash: bool,
+    /// Whether the row is past `MAX_ROW_BYTES`. Such a row is the last, and its one cell is a
+    /// placeholder.
+    pub is_too_long: bool,
 }
 
 impl Row {
     /// The number of cells up to the last one that is not empty.
     pub fn width(&self) -> usize {
         self.cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1)
+    }
+
+    /// Frees the empty cells past the first `columns`, with which a spreadsheet pads its rows.
+    pub fn cut_to(&mut self, columns: usize) {
+        self.cells.truncate(columns);
+        self.cells.shrink_to_fit();
     }
 
     /// The number of cells that are not empty.
@@ -34,7 +48,7 @@ impl Row {
 /// An iterator over the rows of a sheet. It leaves out empty lines.
 pub struct Rows<'a> {
     text: &'a str,
-    reader: Reader<&'a [u8]>,
+    reader: Reader<Take<&'a [u8]>>,
     record: StringRecord,
     separator: char,
     /// The offset in `text` at which the last row has ended.
@@ -52,7 +66,7 @@ impl<'a> Rows<'a> {
             .has_headers(false)
             .flexible(true)
             .delimiter(separator)
-            .from_reader(text.as_bytes());
+            .from_reader(text.as_bytes().take(0));
         let record = StringRecord::new();
         Self { text, reader, record, separator: separator.into(), offset: 0, line: first }
     }
@@ -67,9 +81,19 @@ impl Iterator for Rows<'_> {
     type Item = Row;
 
     fn next(&mut self) -> Option<Row> {
-        // A flexible reader of valid UTF-8 in memory has no errors.
-        self.reader.read_record(&mut self.record).ok().filter(|has_read| *has_read)?;
+        if self.text.is_empty() {
+            return None;
+        }
+        self.reader.get_mut().set_limit(MAX_ROW_BYTES as u64 + 1);
+        let outcome = self.reader.read_record(&mut self.record);
         let end = usize::try_from(self.reader.position().byte()).ok()?;
+        if end - self.offset > MAX_ROW_BYTES {
+            self.text = "";
+            let cells = vec!["…".into()];
+            return Some(Row { line: self.line, cells, is_too_long: true, ..Row::default() });
+        }
+        // A flexible reader of valid UTF-8 in memory has no errors.
+        outcome.ok().filter(|has_read| *has_read)?;
         let consumed = &self.text[self.offset..end];
         let mut written = Some(consumed.trim_start_matches('\n'));
         let line = self.line + consumed.len() - written?.len();
@@ -83,7 +107,13 @@ impl Iterator for Rows<'_> {
                 parts.as_ref().map(|(_, rest)| rest.strip_prefix(self.separator).unwrap_or(rest));
             cells.push(parts.map_or_else(|| field.trim().into(), |(cell, _)| cell));
         }
-        Some(Row { line, cells, has_stray_quote: written.is_none(), starts_with_hash })
+        Some(Row {
+            line,
+            cells,
+            has_stray_quote: written.is_none(),
+            starts_with_hash,
+            is_too_long: false,
+        })
     }
 }
 

@@ -315,9 +315,13 @@ pub(super) fn glob(text: &str, span: &Span) -> Result<String, Diagnostic> {
     let why = match parsed {
         Some(Err(error)) => error.kind().to_string(),
         _ if text.is_empty() => "it is empty".into(),
-        _ => return Ok(text.into()),
+        _ => match crate::pattern::check_length(text) {
+            Ok(()) => return Ok(text.into()),
+            Err(why) => why,
+        },
     };
-    Err(Diagnostic::error(span, format!("`{text}` is not a glob")).label(why))
+    let shown = crate::diagnostic::shorten(text, 200);
+    Err(Diagnostic::error(span, format!("`{shown}` is not a glob")).label(why))
 }
 
 /// Reads a signal's name, with or without `SIG`, or its number.

@@ -9,8 +9,8 @@ use kube::config::{ExecConfig, ExecInteractiveMode, KubeConfigOptions, Kubeconfi
 use playbook_format::diagnostic::one_of;
 use playbook_net::http::Proxy;
 use playbook_protocol::Failure;
-use playbook_system::folders;
 use playbook_system::run_context::RunContext;
+use playbook_system::{bounded, folders};
 use serde_json::json;
 
 /// Where a pod finds its service account.
@@ -83,11 +83,20 @@ fn read_files(run: &RunContext) -> Result<Kubeconfig, Failure> {
     };
     let mut merged = Kubeconfig::default();
     for path in paths.iter().filter(|path| path.exists()) {
-        let read = Kubeconfig::read_from(std::path::absolute(path)?);
+        let unreadable = |why: &str| {
+            Failure::system(format!("the kubeconfig {} cannot be read: {why}", path.display()))
+        };
+        let bytes = bounded::read(path, bounded::MAX_SETTINGS_BYTES)
+            .map_err(|error| unreadable(&error.to_string()))?;
+        // Only `read_from` resolves relative paths, and a pipe cannot be read twice.
+        let read = if path.is_file() {
+            Kubeconfig::read_from(std::path::absolute(path)?)
+        } else {
+            Kubeconfig::from_yaml(&String::from_utf8_lossy(&bytes))
+        };
         merged = read.and_then(|next| merged.merge(next)).map_err(|error| {
             // The later lines quote the file, which holds credentials.
-            let why = error.to_string().lines().next().unwrap_or_default().to_owned();
-            Failure::system(format!("the kubeconfig {} cannot be read: {why}", path.display()))
+            unreadable(error.to_string().lines().next().unwrap_or_default())
         })?;
     }
     Ok(merged)

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key};
 use playbook_format::paths::expand_home;
 use playbook_protocol::Tls;
+use playbook_system::bounded;
 use playbook_system::run_context::RunContext;
 
 use super::aws_files::{Profile, Section};
@@ -39,7 +40,7 @@ pub fn open(bucket: &str, run: &RunContext) -> io::Result<AmazonS3> {
         builder = builder.with_metadata_endpoint(endpoint.trim_end_matches('/'));
     }
     let bundle = setting(&["AWS_CA_BUNDLE"], "ca_bundle");
-    let authority = bundle.map(|path| fs_err::read_to_string(expand_home(&path))).transpose()?;
+    let authority = bundle.map(|path| bounded::read_settings(expand_home(&path))).transpose()?;
     let connector = Connector::new(run, Tls { authority, ..Tls::default() });
     let builder = with_credentials(builder, &profile, run)?;
     builder.with_retry(retries()).with_http_connector(connector).build().map_err(explain)

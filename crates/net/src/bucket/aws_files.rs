@@ -2,10 +2,11 @@
 
 use std::collections::HashMap;
 use std::io;
+use std::path::PathBuf;
 
 use playbook_format::paths::expand_home;
-use playbook_system::folders;
 use playbook_system::run_context::RunContext;
+use playbook_system::{bounded, folders};
 
 use super::variable;
 
@@ -44,7 +45,11 @@ impl Profile {
 fn read_file(run: &RunContext, chooser: &str, name: &str) -> io::Result<HashMap<String, Section>> {
     let usual = || Some(folders::home(run)?.join(".aws").join(name));
     let path = variable(run, chooser).map(|path| expand_home(&path)).or_else(usual);
-    let bytes = path.filter(|path| path.is_file()).map(fs_err::read).transpose()?;
+    let read = |path: PathBuf| {
+        bounded::read(&path, bounded::MAX_SETTINGS_BYTES)
+            .map_err(|error| bounded::cannot_read(&path, &error))
+    };
+    let bytes = path.filter(|path| path.is_file()).map(read).transpose()?;
     Ok(parse(&String::from_utf8_lossy(&bytes.unwrap_or_default())))
 }
 

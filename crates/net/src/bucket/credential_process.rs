@@ -8,6 +8,7 @@ use std::{fmt, io};
 use futures_util::future::BoxFuture;
 use object_store::CredentialProvider;
 use object_store::aws::AwsCredential;
+use playbook_system::bounded;
 use playbook_system::run_context::RunContext;
 use serde::Deserialize;
 use tokio::sync::Mutex;
@@ -62,10 +63,13 @@ impl CredentialProcess {
         };
         let mut command = self.run.command(program);
         command.args(arguments).stdin(Stdio::null()).kill_on_drop(true);
-        let output = tokio::time::timeout(self.run.http_timeout(), command.output()).await;
-        let output = output
+        let child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+        let child = child.map_err(|error| failed(&format!("cannot be started: {error}")))?;
+        let output = bounded::output(child, bounded::MAX_SETTINGS_BYTES);
+        let output = tokio::time::timeout(self.run.http_timeout(), output)
+            .await
             .map_err(|_| failed("does not end"))?
-            .map_err(|error| failed(&format!("cannot be started: {error}")))?;
+            .map_err(|error| failed(&format!("has an answer that cannot be read: {error}")))?;
         if !output.status.success() {
             let said = String::from_utf8_lossy(&output.stderr);
             return Err(failed(&format!("has failed: {}", said.trim())));

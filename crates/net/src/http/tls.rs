@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::{Arc, LazyLock, OnceLock};
 
 use playbook_protocol::{Blob, Tls, frame};
+use playbook_system::bounded;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::client::TlsStream;
 use tokio_rustls::rustls::ClientConfig;
@@ -55,7 +56,7 @@ pub fn settings(folder: Option<&Path>, verifies: bool) -> io::Result<Tls> {
         folder
             .map(|folder| folder.join(name))
             .filter(|path| path.exists())
-            .map(fs_err::read_to_string)
+            .map(bounded::read_settings)
             .transpose()
     };
     let tls = Tls {

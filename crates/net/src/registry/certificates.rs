@@ -4,6 +4,7 @@ use std::io;
 use std::path::PathBuf;
 
 use playbook_protocol::Tls;
+use playbook_system::bounded;
 use playbook_system::folders;
 use playbook_system::run_context::RunContext;
 
@@ -25,12 +26,12 @@ pub fn read(registry: &str, run: &RunContext) -> io::Result<Tls> {
             Some("crt") => {
                 tls.authority
                     .get_or_insert_default()
-                    .extend([&fs_err::read_to_string(path)?, "\n"]);
+                    .extend([&bounded::read_settings(path)?, "\n"]);
             }
             Some("cert") if tls.certificate.is_none() => {
                 // The key may be readable only by the engine's user.
-                tls.key = std::fs::read_to_string(path.with_extension("key")).ok();
-                tls.certificate = Some(fs_err::read_to_string(path)?);
+                tls.key = bounded::read_settings(path.with_extension("key")).ok();
+                tls.certificate = Some(bounded::read_settings(path)?);
             }
             _ => {}
         }

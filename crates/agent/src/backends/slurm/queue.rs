@@ -5,6 +5,7 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use playbook_protocol::{Failure, JobEvent, Slurm};
+use playbook_system::bounded;
 use playbook_system::channel::JobLink;
 use playbook_system::run_context::RunContext;
 use tokio::process::Command;
@@ -19,6 +20,8 @@ pub const FIRST_POLL: Duration = Duration::from_secs(2);
 pub const MIN_INTERVAL: Duration = Duration::from_secs(5);
 const MAX_INTERVAL: Duration = Duration::from_mins(1);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
+/// The limit on what one of Slurm's programs prints. `squeue` takes about 60 bytes for each job.
+pub const MAX_ANSWER_BYTES: u64 = 64 << 20;
 
 /// The states that a job never leaves.
 const FINAL_STATES: [&str; 9] = [
@@ -154,7 +157,9 @@ pub fn remove_options_of(program: &str, command: &mut Command, run: &RunContext)
 /// Runs a command that asks the controller. Returns its stdout, if it has succeeded.
 pub async fn ask(command: &mut Command) -> Option<String> {
     // Ctrl-C at the terminal must not end the command.
-    let output = command.stdin(Stdio::null()).process_group(0).kill_on_drop(true).output();
+    command.process_group(0).kill_on_drop(true);
+    let child = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn();
+    let output = bounded::output(child.ok()?, MAX_ANSWER_BYTES);
     let output = tokio::time::timeout(ANSWER_TIMEOUT, output).await.ok()?.ok()?;
     output.status.success().then(|| String::from_utf8_lossy(&output.stdout).into_owned())
 }

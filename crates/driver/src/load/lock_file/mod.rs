@@ -16,6 +16,7 @@ use playbook_format::diagnostic::Diagnostics;
 use playbook_format::spec::PluginDeclaration;
 use playbook_format::{paths, yaml};
 use playbook_protocol::Failure;
+use playbook_system::bounded;
 pub use users::Claim;
 
 const NAME: &str = "playbook.lock";
@@ -135,6 +136,8 @@ impl LockFile {
         if path.symlink_metadata().is_err_and(|error| error.kind() == io::ErrorKind::NotFound) {
             return Some(Pins::default());
         }
+        let refused = |error: io::Error| Failure::invalid(error.to_string());
+        problems.ok(bounded::refuse_pipe(path).map_err(refused))?;
         let mut file_problems = Diagnostics::default();
         let pins = yaml::read(path, &mut file_problems)
             .and_then(|root| file_problems.ok(format::read(&root)));

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{fs, io};
 
-use playbook_system::{folders, lock};
+use playbook_system::{bounded, folders, lock};
 
 use super::parts::Parts;
 use crate::store::history::{JournalHistory, Line};
@@ -178,7 +178,7 @@ fn read_all(listing: &JournalFiles, warns: bool) -> Option<(JournalHistory, Vec<
             versions.push(format::VERSION);
             continue;
         }
-        let bytes = match fs::read(path) {
+        let bytes = match bounded::read_regular(path, format::MAX_BYTES) {
             Err(error) if error.kind() == io::ErrorKind::NotFound && !path.is_symlink() => {
                 return None;
             }

@@ -54,6 +54,9 @@ const TOLERATION: Shape = Record(&[&[
 const MAX_LABEL: usize = 63;
 const MAX_SUBDOMAIN: usize = 253;
 
+/// The limit on `pod`, as JSON. Merging a list into the manifest takes quadratic time.
+const MAX_POD_BYTES: usize = 128 << 10;
+
 /// The value of `kubernetes` under `remote`, unless it turns the hop off.
 pub(super) fn settings(remote: &Node) -> Option<&Node> {
     remote.get("kubernetes").filter(|node| !is_off(node))
@@ -162,8 +165,13 @@ fn claims(items: &[Node]) -> Result<Vec<Claim>, Diagnostic> {
 }
 
 fn pod(node: &Node) -> Result<String, Diagnostic> {
-    json::to_string(&pod_fields::normalize(node)?.to_value())
-        .map_err(|error| Diagnostic::from(Failure::from(error)).at(&node.span))
+    let text = json::to_string(&pod_fields::normalize(node)?.to_value())
+        .map_err(|error| Diagnostic::from(Failure::from(error)).at(&node.span))?;
+    if text.len() > MAX_POD_BYTES {
+        let message = format!("`pod` is over the limit of {} KiB", MAX_POD_BYTES >> 10);
+        return Err(Diagnostic::error(&node.span, message).label("keep data in a file or a volume"));
+    }
+    Ok(text)
 }
 
 fn reconnect_timeout(node: &Node) -> Result<std::time::Duration, Diagnostic> {

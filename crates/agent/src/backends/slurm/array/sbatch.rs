@@ -7,6 +7,7 @@ use std::process::Stdio;
 
 use nix::sys::resource::Resource;
 use playbook_protocol::{Failure, Slurm};
+use playbook_system::bounded;
 use playbook_system::channel::JobLink;
 use playbook_system::folders::utf8;
 use playbook_system::process::descriptors::callers_limit;
@@ -14,7 +15,7 @@ use playbook_system::process::descriptors::callers_limit;
 use super::spool::{ID_FILE, SpoolHandle};
 use crate::backends::node::SharedBinary;
 use crate::backends::relay::{JobFolder, Ticket};
-use crate::backends::slurm::queue::{comment_of, remove_options_of};
+use crate::backends::slurm::queue::{MAX_ANSWER_BYTES, comment_of, remove_options_of};
 use crate::backends::slurm::srun;
 
 /// The long options that mean the same to `sbatch` as to `srun`.
@@ -162,7 +163,9 @@ impl Sbatch {
         };
         drop(command);
         files.may_be_queued = true;
-        let output = child.wait_with_output().await?;
+        let output = bounded::output(child, MAX_ANSWER_BYTES).await.map_err(|error| {
+            io::Error::other(format!("cannot read what `sbatch` has printed: {error}"))
+        })?;
         let printed = fs_err::read(id_file)?;
         files.may_be_queued = false;
         Ok(match job_id(&String::from_utf8_lossy(&printed)) {
