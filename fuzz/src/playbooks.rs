@@ -1,10 +1,8 @@
-//! The fuzz targets. Each gives arbitrary bytes to one family of parsers, which must not panic,
-//! hang or use much memory.
+//! The targets for playbooks, for what they name, and for the files of other tools.
 
 use std::collections::HashMap;
 use std::path::Path;
 
-use importer_common::yaml::{Dialect, Place};
 use playbook_format::context::{Overrides, json};
 use playbook_format::diagnostic::{Diagnostic, Diagnostics, Span};
 use playbook_format::expression::{self, Expander, Root, Script, Unresolved, World};
@@ -17,27 +15,16 @@ use playbook_net::dockerfile::Dockerfile;
 use playbook_net::image_name::ImageName;
 use playbook_protocol::{AgentMessage, AgentRequest, Build, frame};
 
-pub type Target = fn(&[u8]);
+use crate::included::other_yaml::{self, Dialect, Place};
 
-pub const ALL: &[(&str, Target)] = &[
-    ("yaml", reader),
-    ("playbook", playbook),
-    ("expression", expressions),
-    ("markers", markers),
-    ("dockerfile", dockerfile),
-    ("patterns", patterns),
-    ("frames", frames),
-    ("imported", imported),
-];
-
-fn tree(bytes: &[u8]) -> Option<Node> {
+pub fn tree(bytes: &[u8]) -> Option<Node> {
     let source = yaml::decode("p.yml".as_ref(), bytes.into()).ok()?;
     let mut problems = Diagnostics::default();
     yaml::parse(&source, &mut problems).filter(|_| problems.first_error().is_none())
 }
 
 /// What the writer makes of a mapping must read back as the same.
-fn reader(bytes: &[u8]) {
+pub fn reader(bytes: &[u8]) {
     let Some(root) = tree(bytes).filter(|root| !root.entries().is_empty()) else { return };
     let (written, _) = Writer::new(false).mapping(root.entries().iter());
     let [first, again] = [Some(root), tree(written.as_bytes())]
@@ -47,7 +34,7 @@ fn reader(bytes: &[u8]) {
 
 /// Reads a playbook and a policy, with the syntax of every key: volumes, ports, sizes, addresses
 /// and grants.
-fn playbook(bytes: &[u8]) {
+pub fn playbook(bytes: &[u8]) {
     let Some(root) = tree(bytes).filter(Node::is_map) else { return };
     let problems = &mut Diagnostics::default();
     Playbook::read(&expression::mark(&root, problems), problems);
@@ -86,7 +73,7 @@ impl World for Variables {
 }
 
 /// Expands the text as a value, and then as a script.
-fn expressions(bytes: &[u8]) {
+pub fn expressions(bytes: &[u8]) {
     let Some(root) = tree(b"{a: 1, b: [x, 2.5, null], c: {d: 'it''s'}}") else { return };
     let text = String::from_utf8_lossy(bytes);
     let mut problems = Diagnostics::default();
@@ -103,14 +90,14 @@ fn expressions(bytes: &[u8]) {
     let _ = Expander::new(&world).words(&template).map(Script::new);
 }
 
-fn markers(bytes: &[u8]) {
+pub fn markers(bytes: &[u8]) {
     let Ok(source) = yaml::decode("steps".as_ref(), bytes.into()) else { return };
     for extension in ["py", "sh", "js", "rb", "r", "other"] {
         Exports::scan(&source, extension, &mut Diagnostics::default());
     }
 }
 
-fn dockerfile(bytes: &[u8]) {
+pub fn dockerfile(bytes: &[u8]) {
     let dockerfile = Dockerfile { text: String::from_utf8_lossy(bytes).into() };
     dockerfile.declares("A");
     for image in dockerfile.images(&Build::default()) {
@@ -119,7 +106,7 @@ fn dockerfile(bytes: &[u8]) {
 }
 
 /// Parses each line as a pattern of each kind, and tries the pattern on the whole text.
-fn patterns(bytes: &[u8]) {
+pub fn patterns(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
     if let Ok(ignore) = Ignore::new(text.lines()) {
         ignore.excludes(Path::new(&*text));
@@ -135,22 +122,20 @@ fn patterns(bytes: &[u8]) {
 }
 
 /// Decodes the messages that a container or a step can send.
-fn frames(bytes: &[u8]) {
+pub fn frames(bytes: &[u8]) {
     let _ = frame::read::<AgentMessage>(&mut &*bytes);
     let _ = frame::from_bytes::<AgentMessage>(bytes);
     let _ = frame::from_bytes::<AgentRequest>(bytes);
     let _ = json::parse(&String::from_utf8_lossy(bytes)).map(|value| json::to_string(&value));
 }
 
-/// Parses other tools' YAML, `.env` files, a step's output and `--set`.
-fn imported(bytes: &[u8]) {
+/// Parses other tools' YAML, a step's output and `--set`.
+pub fn imported(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
     let start = Place { file: "other.yml".into(), line: 1, named_at: None };
     for dialect in [Dialect::Python, Dialect::Ruby] {
-        let _ = importer_common::yaml::parse(&text, &start, dialect, &mut Vec::new());
+        let _ = other_yaml::parse(&text, &start, dialect, &mut Vec::new());
     }
-    let _ = crate::dotenv::parse(&text);
-    let _ = crate::dotenv_expansion::expand(&text, &|name| name.strip_prefix('A').map(Into::into));
     playbook_format::context::output::read(Some(bytes.into()));
     Overrides::read(&[], &[text.into()], &mut Diagnostics::default());
 }
