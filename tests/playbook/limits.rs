@@ -165,7 +165,7 @@ fn a_kubeconfig_and_a_pod_are_refused_past_their_size() {
     };
     let project = Project::new(&step("")).env("KUBECONFIG", "config");
     for (recipe, message) in
-        [(ZERO, "limit of 16 MiB"), (SPARSE, "limit of 16 MiB"), (PIPE, "nothing writes to")]
+        [(ZERO, "limit of 16 MiB"), (SPARSE, "limit of 16 MiB"), (PIPE, "not a regular")]
     {
         replace(&project, "config", recipe);
         capped(&project, "p.yml", 1, message);
@@ -179,8 +179,6 @@ fn a_kubeconfig_and_a_pod_are_refused_past_their_size() {
         project.write("config", config);
         capped(&project, "p.yml", 1, "the kubeconfig config cannot be read");
     }
-    let piped = "KUBECONFIG=<(echo 'contexts: [{name: piped}]') $PLAYBOOK p.yml 2>&1 || :";
-    assert!(project.shell(piped).contains("to `piped`"));
     project.write("p.yml", step(&format!("volumes: [{}]", numbered("{name: v#},", 10_000))));
     refused(&project, "`pod` is over the limit of 128 KiB");
 }
@@ -254,4 +252,7 @@ fn endless_credentials_for_a_bucket_turn_the_cache_off() {
         capped(&project, "p.yml", 0, "over the limit of 16 MiB");
         project.shell("rm m");
     }
+    replace(&project, "bundle", PIPE);
+    project.write("config", "[default]\ncredential_process = false\nca_bundle = bundle");
+    capped(&project, "p.yml", 0, "a pipe that nothing writes to");
 }

@@ -86,14 +86,11 @@ fn read_files(run: &RunContext) -> Result<Kubeconfig, Failure> {
         let unreadable = |why: &str| {
             Failure::system(format!("the kubeconfig {} cannot be read: {why}", path.display()))
         };
-        let bytes = bounded::read(path, bounded::MAX_SETTINGS_BYTES)
+        // The library would read a file of any size, and the file is read again for each context.
+        bounded::refuse_pipe(path)?;
+        bounded::read(path, bounded::MAX_SETTINGS_BYTES)
             .map_err(|error| unreadable(&error.to_string()))?;
-        // Only `read_from` resolves relative paths, and a pipe cannot be read twice.
-        let read = if path.is_file() {
-            Kubeconfig::read_from(std::path::absolute(path)?)
-        } else {
-            Kubeconfig::from_yaml(&String::from_utf8_lossy(&bytes))
-        };
+        let read = Kubeconfig::read_from(std::path::absolute(path)?);
         merged = read.and_then(|next| merged.merge(next)).map_err(|error| {
             // The later lines quote the file, which holds credentials.
             unreadable(error.to_string().lines().next().unwrap_or_default())
