@@ -32,7 +32,18 @@ pub fn choose(mode: &mut RunMode, options: &Options, policy: &Policy) -> Result<
     }
     mode.cache = cache;
     mode.only_reads_cache = options.cache_read_only || is_read_only(policy)?;
+    if let Some(cache) = mode.cache.as_ref().filter(|_| mode.only_reads_cache) {
+        warn_if_missing(cache);
+    }
     Ok(())
+}
+
+/// A mistyped or unmounted folder looks like an empty cache to a command that only reads.
+pub fn warn_if_missing(cache: &Cache) {
+    if let Some(folder) = cache.address().folder().filter(|it| matches!(it.try_exists(), Ok(false)))
+    {
+        tracing::warn!("The cache {} is empty: there is no such folder", folder.display());
+    }
 }
 
 pub fn is_read_only(policy: &Policy) -> Result<bool, Failure> {

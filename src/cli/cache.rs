@@ -71,6 +71,7 @@ async fn perform(args: &Args, policy: &Policy) -> Result<String, Failure> {
         let hint = format!("give --cache, or set {}", shared_cache::VARIABLE);
         return Err(Failure::new(Fault::Usage, "no cache is named").hint(hint));
     };
+    shared_cache::warn_if_missing(&cache);
     let text = match &args.command {
         None => {
             cache.usage().await.map(|usage| format!("{}: {}\n", cache.address(), amount(usage)))

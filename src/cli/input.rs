@@ -6,10 +6,10 @@ use playbook_driver::DriverContext;
 use playbook_driver::load::Document;
 use playbook_driver::plan::{Plan, RunMode};
 use playbook_format::diagnostic::Diagnostics;
-use playbook_protocol::Fault;
+use playbook_protocol::{Failure, Fault};
 
-use super::Stop;
 use super::args::Input;
+use super::{Stop, nearest, print_failure};
 use crate::Options;
 use crate::display::Console;
 use crate::planning::{NoPlaybook, Planner};
@@ -46,11 +46,25 @@ impl Input {
         driver: &DriverContext,
         console: &Console,
     ) -> Planned {
+        self.refuse_step_as_file().map_err(|failure| print_failure(failure, console))?;
         let planner = Planner { path: self.path(), options, driver };
         let mut problems = Diagnostics::default();
         let outcome = Box::pin(planner.plan(mode, &mut problems)).await;
         let outcome = outcome.map_err(|why| stop_for(why, console));
         report(&problems, console).and(outcome)
+    }
+
+    /// Explains `playbook test`, which users of make and just type for `playbook run test`.
+    fn refuse_step_as_file(&self) -> Result<(), Failure> {
+        let name = self.path().to_string_lossy();
+        let is_word = name.starts_with(char::is_alphabetic)
+            && name.chars().all(|letter| letter.is_alphanumeric() || "-_".contains(letter));
+        if !is_word || self.from.is_some() || self.path().symlink_metadata().is_ok() {
+            return Ok(());
+        }
+        let Ok(playbook) = nearest::find() else { return Ok(()) };
+        Err(Failure::system(format!("cannot read {name}: there is no such file"))
+            .hint(format!("to run a step of {}, write `playbook run {name}`", playbook.display())))
     }
 
     /// Plans all steps of the playbook, as they are written.

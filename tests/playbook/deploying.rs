@@ -65,12 +65,11 @@ fn a_version_that_does_not_get_ready_is_rolled_back() {
     service.assert_serves_only("one");
     service.start("two").wait().code(0);
     service.assert_serves_only("two");
-    service
-        .start("broken --json events")
-        .wait()
-        .code(4)
-        .errors(1)
-        .err_has(&["I am broken", "the previous one is running again"]);
+    service.start("broken --json events").wait().code(4).errors(1).err_has(&[
+        "I am broken",
+        "the previous one is running again",
+        "failed container's log",
+    ]);
     service.project.sh("grep -F '\"hints\":[\"the previous one is running again\"' events");
     service.assert_serves_only("two");
     service

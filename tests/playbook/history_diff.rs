@@ -55,8 +55,7 @@ fn values_files_and_results_that_differ_are_listed() {
               m2  # → #  in fit
 
             Results
-              fit lr=1  status  ok → not run
-              fit lr=1  score   "2" → (none)
+              fit lr=1  status  ok (score="2") → not run
               fit lr=2  score   "4" → "6"
               check     status  ok → failed
         "#}
@@ -144,4 +143,16 @@ fn a_difference_shows_no_secret_and_no_control_character() {
     assert!(text.contains("token has uncommitted changes that are not recorded"), "{text}");
     assert!(text.contains("+***") && !text.contains("hunter") && !text.contains('\x1b'), "{text}");
     project.run("diff last 1999").code(2).err_has(&["no run `1999`"]);
+}
+
+#[test]
+fn the_last_two_runs_are_the_default_and_long_lists_show_where_they_differ() {
+    let project = Project::new("steps: [{id: a, matrix: {n: [1, 2, 3, 4, 5, 6, 7]}, run: 'true'}]");
+    project.ok();
+    project.run("diff").code(2).err_has(&["only one run"]);
+    project.run("p.yml --set n=[1,2,3,4,5,6,7,8]").code(0);
+    project.run("diff last").code(2).err_has(&["both runs to compare are"]);
+    let text = project.run("diff").code(0).out;
+    assert!(text.contains("n  7 in common → 8, besides 7 in common"), "{text}");
+    assert!(text.contains("a n=8  status  not run → ok\n"), "{text}");
 }

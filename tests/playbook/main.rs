@@ -122,6 +122,7 @@ mod run_steps;
 mod samplers;
 mod sandbox;
 mod scheduling;
+mod search_outcomes;
 mod searches;
 mod secret_leaks;
 mod secret_sources;

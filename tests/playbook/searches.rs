@@ -206,9 +206,9 @@ fn failed_and_skipped_trials_are_listed_as_in_any_matrix() {
     let mut trials = trials(&project);
     trials.sort_by_key(|trial| trial["matrix"]["x"].as_i64());
     let expected = serde_json::json!([
-        {"matrix": {"x": 1}, "status": "skipped", "result": null},
-        {"matrix": {"x": 2}, "status": "failed", "result": null},
-        {"matrix": {"x": 3}, "status": "ok", "result": {"loss": 0}},
+        {"matrix": {"x": 1}, "status": "skipped", "result": null, "minimize": "loss"},
+        {"matrix": {"x": 2}, "status": "failed", "result": null, "minimize": "loss"},
+        {"matrix": {"x": 3}, "status": "ok", "result": {"loss": 0}, "minimize": "loss"},
     ]);
     assert_eq!(Value::from(trials), expected);
 }
@@ -490,6 +490,7 @@ fn mistakes_in_a_search_are_errors_before_the_first_step() {
         ("x: [3.1, 3.10]", "cannot tell these two values of `x` apart"),
         ("x: {from: 1}", "needs `to`"),
         ("x: {from: a, to: 2}", "`from` must be a number"),
+        ("x: {from: 0, to: 1}", "has only the whole numbers 0 and 1"),
         ("x: {from: 2, to: 1}", "ends before it starts"),
         ("x: {from: 0, to: 1.0, log: true}", "must start above 0"),
         ("x: {from: 1, to: 2, lgo: true}", "did you mean `log`?"),

@@ -244,3 +244,11 @@ fn a_named_step_that_lacks_the_result_of_a_never_step_is_an_error() {
     ];
     check(&project, &cases);
 }
+
+#[test]
+fn a_step_in_the_place_of_a_file_leads_to_the_run_command() {
+    let project = Project::new("");
+    project.run("test").code(1).err_lacks("playbook run");
+    project.write("playbook.yml", "steps: [{id: test, run: 'true'}]");
+    project.run("test").code(1).err_has(&["write `playbook run test`"]);
+}

@@ -8,7 +8,7 @@ use playbook_driver::history::{History, Record, StoredRun};
 use playbook_format::paths;
 use playbook_protocol::{Failure, Fault};
 
-use super::values::{Flattener, listed};
+use super::values::{Flattener, contrasted};
 use crate::display::page::stored::{Difference, step_names, write_report};
 
 /// The values that each name has in the tasks of one step.
@@ -35,7 +35,9 @@ fn differences(runs: &[(&Record, StoredRun)]) -> Vec<Difference> {
         for name in sides.iter().flatten().flat_map(|own| own.keys()).collect::<IndexSet<_>>() {
             let known: Vec<_> = sides.iter().flatten().map(|own| own.get(name)).collect();
             if known.iter().any(|values| *values != known[0]) {
-                let shown = |own: &StepValues| own.get(name).map_or("(none)".into(), listed);
+                let shown = |own: &StepValues| {
+                    own.get(name).map_or("(none)".into(), |own| contrasted(own, &known))
+                };
                 let values: Vec<_> = sides.iter().map(|own| own.map(shown)).collect();
                 rows.entry((name.clone(), values)).or_default().push(step.clone());
             }

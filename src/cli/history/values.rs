@@ -108,6 +108,20 @@ pub fn listed(values: &IndexSet<String>) -> String {
     }
 }
 
+/// Like `listed`, for one of the `sides` of a comparison. Long lists may differ only past their
+/// first values, so the values that all sides share are then counted and not listed.
+pub fn contrasted(own: &IndexSet<String>, sides: &[Option<&IndexSet<String>>]) -> String {
+    let is_long = sides.iter().flatten().any(|side| side.len() > MAX_LISTED);
+    let is_shared =
+        |value: &String| sides.iter().all(|side| side.is_some_and(|it| it.contains(value)));
+    let others: IndexSet<_> = own.iter().filter(|value| !is_shared(value)).cloned().collect();
+    match own.len() - others.len() {
+        shared if shared == 0 || !is_long => listed(own),
+        shared if others.is_empty() => format!("{shared} in common"),
+        shared => format!("{}, besides {shared} in common", listed(&others)),
+    }
+}
+
 /// The id of the task's step, or else its label.
 pub fn step_name<'a>(run: &'a StoredRun, task: &'a StoredTask) -> &'a str {
     let step = run.step(task.head.step);

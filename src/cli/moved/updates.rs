@@ -37,7 +37,9 @@ pub struct Follower<'a> {
 pub async fn before(command: Option<&Command>, run: &RunContext, console: &Console) {
     let names = match command {
         Some(Command::Show(args)) => args.runs.iter().map(String::as_str).collect(),
-        Some(Command::Diff(args)) => vec![args.a.as_str(), &args.b],
+        Some(Command::Diff(args)) => {
+            args.a.iter().flat_map(|a| [a.as_str(), args.b.as_str()]).collect()
+        }
         Some(Command::Results(args)) => Vec::from_iter(args.run.as_deref()),
         _ => return,
     };

@@ -94,11 +94,11 @@ fn plan_promises_no_restore_for_an_environment_that_is_not_made_yet() {
 #[test]
 fn a_read_only_run_restores_and_writes_nothing() {
     let team = Team::new(COPY);
-    team.runs(1, "bob", "--cache-read-only");
+    team.runs(1, "bob", "--cache-read-only").err_has(&["there is no such folder"]);
     assert!(!team.0.has("../shared"));
     team.runs(1, "ann", "");
     let before = team.0.shell("find ../shared -printf '%p %T@\n'");
-    team.runs(0, "eve", "--cache-read-only");
+    team.runs(0, "eve", "--cache-read-only").err_lacks("WARN");
     team.shell("eve", "echo other >data; PLAYBOOK_CACHE_READ_ONLY=True $PLAYBOOK -q p.yml");
     assert_eq!(team.0.shell("find ../shared -printf '%p %T@\n'"), before);
     let project = team.0.env("PLAYBOOK_CACHE_READ_ONLY", "maybe");

@@ -58,7 +58,7 @@ fn the_digests_that_a_diff_shows_differ_from_one_user_to_the_next() {
         let run = |value| format!("echo FILED={value} >vars; INHERITED={value} $PLAYBOOK p.yml");
         let first = "$($PLAYBOOK runs | tail -n 1 | cut -d' ' -f1)";
         let diff = |value| project.shell(&format!("{}; $PLAYBOOK diff {first}", run(value)));
-        assert_has(&diff("a"), &["do not differ"]);
+        project.shell(&run("a"));
         assert_has(&diff("a"), &["do not differ"]);
         let changed = diff("b");
         ["  value ", "env_file.FILED", "env.SET", "variable INHERITED"].map(|name| {

@@ -109,7 +109,8 @@ impl ContainerHandle {
             code if !state.running || state.restarting => {
                 Some(format!("stopped with exit code {code}"))
             }
-            _ => (inspected.restart_count > 0).then(|| "stopped, and was started again".into()),
+            _ => (inspected.restart_count > 0)
+                .then(|| "exited, and the engine had to restart it".into()),
         })
     }
 

@@ -192,15 +192,17 @@ impl RunningService {
 
     fn log(&self) -> String {
         let mut log = self.log.lock().unwrap_or_else(PoisonError::into_inner);
-        describe_log(&String::from_utf8_lossy(log.make_contiguous()))
+        describe_log(&String::from_utf8_lossy(log.make_contiguous()), None)
     }
 }
 
-pub fn describe_log(text: &str) -> String {
+/// `subject` names the container, where "it" could be taken for another one.
+pub fn describe_log(text: &str, subject: Option<&str>) -> String {
+    let owner = subject.map_or("its".into(), |subject| format!("{subject}'s"));
     let lines: Vec<_> = text.lines().collect();
     match &lines[lines.len().saturating_sub(LOG_LINES)..] {
-        [] => "it printed nothing".into(),
-        last => format!("its log ends:\n{}", last.join("\n")),
+        [] => format!("{} printed nothing", subject.unwrap_or("it")),
+        last => format!("{owner} log ends:\n{}", last.join("\n")),
     }
 }
 

@@ -138,7 +138,7 @@ impl Readiness {
                 Err(failure) => failure,
             },
         };
-        Err(failure.hint(describe_log(&container.log_tail().await)))
+        Err(failure.hint(describe_log(&container.log_tail().await, Some("the failed container"))))
     }
 
     async fn watch(

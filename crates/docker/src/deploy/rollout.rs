@@ -293,7 +293,7 @@ async fn expect_still_running(earlier: &[Change<'_>]) -> Result<(), Failure> {
     for Change { member, new, .. } in earlier {
         if let Some(reason) = new.crash_reason(member.may_exit).await? {
             return Err(Failure::step(format!("meanwhile, {} {reason}", member.name))
-                .hint(describe_log(&new.log_tail().await)));
+                .hint(describe_log(&new.log_tail().await, Some(&member.name))));
         }
     }
     Ok(())

@@ -162,6 +162,15 @@ impl Step {
         self.loaded.spec.sampler.as_ref().map_or(self.span(), |sampler| &sampler.span)
     }
 
+    /// The variables that the `trials` of the step's search reads as a whole.
+    pub fn trial_count_variables(&self) -> Vec<String> {
+        let mut paths = Vec::new();
+        if let Some(trials) = self.loaded.spec.sampler.as_ref().and_then(|it| it.get("trials")) {
+            playbook_format::expression::paths_in(trials, &mut paths);
+        }
+        paths.into_iter().filter(|path| path.len() == 1).flatten().collect()
+    }
+
     /// Whether the step's own context or its matrix has the variable `name`.
     pub fn defines(&self, name: &str) -> bool {
         let matrix = self.loaded.spec.matrix.as_ref();

@@ -105,12 +105,13 @@ impl Scheduler<'_> {
                 Ok(None)
             }
             unfinished => {
-                let digest = self.unfinished_digest(&pending.inputs, &job);
                 if let Some(trial) =
                     task.trial().filter(|trial| trial.is_pruned() && unfinished.is_err())
                 {
+                    let digest = self.pruned_digest(task, &pending.inputs, &job);
                     return Ok(Some(trial.stopped(&pending.inputs.identity.id, digest)));
                 }
+                let digest = self.unfinished_digest(&pending.inputs, &job);
                 task.fingerprint.set(Some(Fingerprint::of(digest)));
                 unfinished.map(|_| Some(Ending::InBackground)).map_err(Ending::from)
             }

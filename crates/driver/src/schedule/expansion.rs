@@ -35,6 +35,8 @@ pub struct Expansion {
     pub repeats: RefCell<Vec<(usize, usize)>>,
     /// The step's search, while that is going on.
     pub search: RefCell<Option<Rc<Search>>>,
+    /// For a search, its `minimize` or `maximize`. Each trial's entry repeats that for `best`.
+    goal: RefCell<Option<Entry>>,
     /// Whether the step has failed, whatever its items have done.
     has_failed: Cell<bool>,
     /// For a fork, the lists under `resource`.
@@ -55,6 +57,7 @@ impl Expansion {
             points: RefCell::default(),
             repeats: RefCell::default(),
             search: RefCell::default(),
+            goal: RefCell::default(),
             has_failed: Cell::new(false),
             resources: RefCell::default(),
             branches_begun: Cell::new(0),
@@ -109,7 +112,8 @@ impl Expansion {
                 _ => None,
             };
             let fields = fields.into_iter().chain(metrics.map(|metrics| ("metrics", metrics)));
-            Node::new_map(span, fields.map(|(name, value)| Entry::named(name, value)))
+            let entries = fields.map(|(name, value)| Entry::named(name, value));
+            Node::new_map(span, entries.chain(self.goal.borrow().clone()))
         };
         let list =
             || Node::new_list(span, items.iter().filter(|_| step.id().is_some()).map(describe));
@@ -142,6 +146,9 @@ impl Scheduler<'_> {
         };
         // A shell opens on one of the search's examples.
         if let Some(search) = grid.search().filter(|_| !self.plan.mode.shell).cloned() {
+            let direction = if search.maximizes { "maximize" } else { "minimize" };
+            let objective = Node::new_text(step.span(), search.objective.as_str());
+            expansion.goal.replace(Some(Entry::named(direction, objective)));
             return Box::pin(self.open_search(expansion, search)).await;
         }
         let count = grid.len();

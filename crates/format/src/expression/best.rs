@@ -11,6 +11,9 @@ use super::evaluation_state::EvaluationState;
 use super::number::Number;
 use crate::diagnostic::{count, did_you_mean, one_of};
 
+/// The last words of the keys that are nearly always better when lower.
+const COSTS: [&str; 7] = ["loss", "error", "err", "mse", "rmse", "mae", "perplexity"];
+
 /// A task that has a score.
 struct ScoredTask {
     entry: Value,
@@ -30,7 +33,7 @@ pub fn best(
     key: Option<&str>,
     options: &Kwargs,
 ) -> Result<Value, Error> {
-    let lowest = options.get::<Option<Value>>("lowest")?.is_some_and(|flag| compare::holds(&flag));
+    let lowest = options.get::<Option<Value>>("lowest")?.map(|flag| compare::holds(&flag));
     let over = options.get::<Option<Value>>("over")?;
     options.assert_all_used()?;
     let tasks = items_for("best", tasks)?;
@@ -42,6 +45,8 @@ pub fn best(
     }
     let Scores { scored, left_out } = score(&tasks, key)?;
     let call = key.map_or_else(|| "best".into(), |key| format!("best(\"{key}\")"));
+    let direction = lowest.or_else(|| is_minimized(tasks.first()?, key));
+    let lowest = direction.unwrap_or_default();
     let reasons: Vec<_> = left_out.iter().map(|(why, number)| format!("{number} {why}")).collect();
     let reasons = reasons.join(", ");
     let winner = match over {
@@ -53,6 +58,12 @@ pub fn best(
         _ if left_out.is_empty() => invalid(format!("`{call}` has only pruned runs to pick from")),
         _ => invalid(format!("`{call}` has no run left to pick from: {reasons}")),
     })?;
+    let last_word = key.and_then(|key| key.rsplit(['.', '_', '/']).next());
+    if direction.is_none() && last_word.is_some_and(|word| COSTS.contains(&word)) {
+        EvaluationState::of(state).warn(format!(
+            "`{call}` picks the highest value: add `lowest=true`, or `lowest=false` if that is meant"
+        ));
+    }
     if !left_out.is_empty() {
         let left: usize = left_out.values().sum();
         let all = count(tasks.len(), "run");
@@ -64,6 +75,17 @@ pub fn best(
             .warn(format!("`{call}` leaves out {left} of {all}: {reasons}{basis}"));
     }
     Ok(winner)
+}
+
+/// Whether the search that `trial` belongs to minimizes `key`. `None` if `key` is not its objective.
+/// Only the ends of the paths are compared, since a group's objective may leave out the step's id.
+fn is_minimized(trial: &Value, key: Option<&str>) -> Option<bool> {
+    let ranks_by = |direction: &str| {
+        attribute(trial, direction).as_str().is_some_and(|objective| {
+            key.is_none_or(|key| key.rsplit('.').next() == objective.rsplit('.').next())
+        })
+    };
+    if ranks_by("minimize") { Some(true) } else { ranks_by("maximize").then_some(false) }
 }
 
 /// Reads the score at `key` from each task.

@@ -267,6 +267,9 @@ fn range(name: &str, range: &Node) -> Result<Range, Diagnostic> {
         error(&range.span, "is wider than a number can be", "narrow it")
     } else if !is_whole(low) || !is_whole(high) {
         Ok(Range::Float { from, to, log })
+    } else if low.spelled() == "0" && high.spelled() == "1" {
+        let fix = "write `to: 1.0` for any number between them, or `[0, 1]` for these two";
+        error(&range.span, "has only the whole numbers 0 and 1", fix)
     } else if from.abs().max(to.abs()) > MAX_WHOLE {
         error(&range.span, "is past the limit of 1e15 for whole numbers", "write an end with `.0`")
     } else {

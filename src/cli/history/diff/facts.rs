@@ -10,7 +10,7 @@ use playbook_driver::store::is_digest;
 use playbook_protocol::ProbeSubject;
 
 use super::{ABSENT, indented};
-use crate::cli::history::values::{Flattener, listed, step_name};
+use crate::cli::history::values::{Flattener, contrasted, listed, step_name};
 
 #[derive(Clone, Copy)]
 pub enum Kind {
@@ -68,8 +68,9 @@ pub fn changes(kind: Kind, old: &StoredRun, new: &StoredRun, pairs: &[Pair]) -> 
         };
         let names: IndexSet<_> = before.keys().chain(after.keys()).collect();
         for name in names.into_iter().filter(|name| before.get(*name) != after.get(*name)) {
+            let sides = [before.get(name), after.get(name)];
             let [from, to] =
-                [&before, &after].map(|facts| facts.get(name).map_or(ABSENT.into(), listed));
+                sides.map(|own| own.map_or(ABSENT.into(), |own| contrasted(own, &sides)));
             let steps = changed.entry((name.clone(), format!("{from} → {to}"))).or_default();
             steps.insert(step_name(new, new_tasks[0]).to_owned());
         }

@@ -8,7 +8,7 @@ mod results;
 use playbook_driver::DriverContext;
 use playbook_driver::history::{Overview, StoredRun};
 use playbook_format::diagnostic::escape_controls;
-use playbook_protocol::Failure;
+use playbook_protocol::{Failure, Fault};
 
 use self::facts::Kind;
 use crate::cli::nearest;
@@ -19,8 +19,8 @@ const ABSENT: &str = "(none)";
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The first run: an id, the start of one, or `last`
-    pub a: String,
+    /// The first run: an id, the start of one, or `last` [default: the run before the last]
+    pub a: Option<String>,
     /// The second run
     #[arg(default_value = "last")]
     pub b: String,
@@ -34,7 +34,7 @@ struct Side {
 
 pub fn run(args: &Args, driver: &DriverContext, console: &Console) -> Result<(), Failure> {
     let history = nearest::history(&driver.run)?;
-    let read = |name| {
+    let read = |name: &str| {
         let record = history.find(name)?;
         let run = record.read();
         if run.is_damaged {
@@ -43,8 +43,17 @@ pub fn run(args: &Args, driver: &DriverContext, console: &Console) -> Result<(),
         }
         Ok::<_, Failure>(Side { run, overview: record.overview })
     };
-    let old = read(&args.a)?;
     let new = read(&args.b)?;
+    let id = &new.overview.start.id;
+    let earlier = || history.runs().into_iter().map(|run| run.id).find(|other| other != id);
+    let old = read(&args.a.clone().or_else(earlier).ok_or_else(|| {
+        Failure::new(Fault::Usage, "only one run is recorded in this folder")
+            .hint("to compare it with a run of another folder, give that run's id")
+    })?)?;
+    if old.overview.start.id == *id {
+        return Err(Failure::new(Fault::Usage, format!("both runs to compare are {id}"))
+            .hint("name another run, or none to compare the last two"));
+    }
     let heads = [("A", &old), ("B", &new)].map(|(letter, Side { overview, .. })| {
         let status = overview.status.word();
         vec![letter.into(), overview.start.id.clone(), status.into(), overview.command()]

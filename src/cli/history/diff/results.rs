@@ -6,7 +6,7 @@ use playbook_driver::schedule::Status;
 
 use super::facts::Pair;
 use super::{ABSENT, indented};
-use crate::cli::history::values::{Flattener, task_name};
+use crate::cli::history::values::{Flattener, listed, task_name};
 
 pub fn changes(old: &StoredRun, new: &StoredRun, pairs: &[Pair]) -> String {
     let flattener = Flattener::default();
@@ -25,6 +25,12 @@ pub fn changes(old: &StoredRun, new: &StoredRun, pairs: &[Pair]) -> String {
                 let name = (tasks[1].map(|task| task_name(new, task)))
                     .or_else(|| tasks[0].map(|task| task_name(old, task)))
                     .unwrap_or_default();
+                if let [Some(task), None] | [None, Some(task)] = tasks {
+                    let [from, to] = tasks
+                        .map(|own| own.map_or("not run".into(), |_| outcome(task, &flattener)));
+                    rows.push(vec![name, "status".into(), format!("{from} → {to}")]);
+                    continue;
+                }
                 let mut compare = |key: &str, [from, to]: [&str; 2]| {
                     if from != to {
                         rows.push(vec![name.clone(), key.into(), format!("{from} → {to}")]);
@@ -45,6 +51,16 @@ pub fn changes(old: &StoredRun, new: &StoredRun, pairs: &[Pair]) -> String {
         }
     }
     indented(&rows)
+}
+
+/// The status and the result of a task that only one run has. Two searches share few trials, so
+/// each such task takes one row.
+fn outcome(task: &StoredTask, flattener: &Flattener) -> String {
+    let result = flattener.result(task);
+    let values: IndexSet<_> =
+        result.iter().map(|(key, value)| format!("{key}={}", value.text())).collect();
+    let word = status(Some(task));
+    if values.is_empty() { word.into() } else { format!("{word} ({})", listed(&values)) }
 }
 
 /// A reused task has the outcome of a success, so the two do not differ.

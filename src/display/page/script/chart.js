@@ -19,9 +19,15 @@ function rangeOf(columns, fits, trim) {
   return [numbers[cut], numbers.at(-1 - cut)];
 }
 
+// Whether a few of `numbers`, as of a trial that has diverged, would flatten the rest on a linear axis.
+function needsLogarithm(numbers) {
+  const sorted = Float64Array.from(numbers.filter(Number.isFinite)).sort();
+  return sorted[0] > 0 && sorted.at(-1) > 100 * sorted[sorted.length >> 1];
+}
+
 // Returns the ticks of an axis, and `place`, which gives a value's pixel or NaN if it has none.
 function axisOf(columns, from, to, scale) {
-  const isLog = scale === "logarithmic";
+  const isLog = scale === "logarithmic" || (scale === "automatic" && needsLogarithm(columns.flat()));
   const fits = (value) => value !== null && (!isLog || value > 0);
   const warp = isLog ? Math.log10 : (value) => value;
   let [low, high] = rangeOf(columns, fits, scale === "without outliers" ? 0.025 : 0).map(warp);

@@ -35,10 +35,10 @@ function comparison(runs, differences) {
   const steps = sharedSteps(runs).filter(({tasks}) => tasks.length);
   const outcome = (run) => ({
     name: run.letter,
-    of: (step) => STATUSES.indexOf(worst(step.tasks.filter((task) => task.letter === run.letter))),
+    of: (step) => STATUSES.indexOf(stepStatus(step.tasks.filter((task) => task.letter === run.letter))),
     show(step) {
       const own = step.tasks.filter((task) => task.letter === run.letter);
-      return html("a", {class: "cell", href: linkTo(own)}, badge(worst(own)), own.length > 0 && soft(own.length > 1 ? tally(own) : took(own[0].status, own[0].duration)));
+      return html("a", {class: "cell", href: linkTo(own)}, badge(stepStatus(own)), own.length > 0 && soft(own.length > 1 ? tally(own) : took(own[0].status, own[0].duration)));
     },
   });
   return [

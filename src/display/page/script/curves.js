@@ -45,7 +45,7 @@ function curves(ofStep) {
   const fields = tasks.length <= PALETTE.length || !varying.length ? [whole, ...varying] : [...varying, whole];
 
   const across = choice(["automatic", ...axes.map((axis) => axis.name)]);
-  const scale = choice(["linear", "logarithmic", "without outliers"]);
+  const scale = choice(["automatic", "linear", "logarithmic", "without outliers"]);
   const color = choice(fields.map((field) => field.name));
   const search = html("input", {type: "search", placeholder: "Find a metric", "aria-label": "Find a metric"});
   const [legend, charts] = [html("p", {class: "legend"}), html("div", {class: "charts"})];

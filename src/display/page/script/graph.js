@@ -18,7 +18,7 @@ function columns(siblings) {
 
 function stepBox(step) {
   const tasks = tasksWithin(step);
-  const status = worst(tasks);
+  const status = stepStatus(tasks);
   const inside = isGroup(step) && level(step.inner);
   const width = inside ? inside.width + 2 * BOX.padding : BOX.width;
   const height = BOX.height + (inside ? inside.height + BOX.padding : 0);

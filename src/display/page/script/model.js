@@ -3,6 +3,8 @@
 // The status of several tasks is the first of these that any of them has.
 const STATUSES = ["failed", "killed", "stopped", "running", "pruned", "ok", "reused", "skipped", "not-run"];
 const worst = (tasks) => STATUSES.find((word) => tasks.some((task) => task.status === word)) ?? "not-run";
+// A search prunes trials on purpose, so those do not decide the status of its step.
+const stepStatus = (tasks) => worst(tasks.some((task) => ["ok", "reused"].includes(task.status)) ? tasks.filter((task) => task.status !== "pruned") : tasks);
 // A killed run has not recorded its end, so only the least that it took is known.
 const took = (status, time) => `${status === "killed" ? "≥ " : ""}${seconds(time)}`;
 const hasFailed = (task) => task.status === "failed";

@@ -16,7 +16,8 @@ function resultFields(tasks) {
   const fields = keys(tasks.map((task) => task.result)).map((name) => ({name, of: (task) => asNumber(at(task.result, name))}));
   if (tasks.some((task) => task.result !== null && !isMapping(task.result))) fields.push({name: "result", of: (task) => task.result ?? undefined});
   const last = (name) => ({name: `last ${name}`, of: (task) => task.series.find((series) => series.name === name)?.last});
-  return [...fields, ...metricNames(tasks).map(last)];
+  const isReturned = (name) => tasks.every((task) => last(name).of(task) === asNumber(at(task.result, name)));
+  return [...fields, ...metricNames(tasks).filter((name) => !isReturned(name)).map(last)];
 }
 
 function costFields(tasks) {
@@ -42,7 +43,8 @@ function numberScale(values) {
 // Like `numberScale`, with the values evenly spaced as in a grid.
 function gridScale(values) {
   const shares = new Map(values.map((value, index) => [text(value), (index + 0.5) / values.length]));
-  return {share: (value) => shares.get(text(value)), ticks: [...shares].filter((_, index) => index % Math.ceil(values.length / 6) === 0)};
+  const most = largest([...shares.keys()].map((label) => label.length)) > 6 ? 4 : 6;
+  return {share: (value) => shares.get(text(value)), ticks: [...shares].filter((_, index) => index % Math.ceil(values.length / most) === 0)};
 }
 
 // The x axis has the values of a parameter, and the y axis has a number.
@@ -54,15 +56,16 @@ function scatter(tasks, given, across, up) {
   values.sort((a, b) => (typeof a === "number" && typeof b === "number" ? a - b : 0));
   const {share, ticks} = (values.length > MAX_EVENLY_SPACED && values.every(Number.isFinite) ? numberScale : gridScale)(values);
   const place = (part) => left + part * (width - left);
-  const [low, high] = [Math.min, Math.max].map((pick) => points.map(up.of).reduce((a, b) => pick(a, b)));
+  const [forth, back] = needsLogarithm(points.map(up.of)) ? [Math.log, Math.exp] : [Number, Number];
+  const [low, high] = [Math.min, Math.max].map((pick) => forth(points.map(up.of).reduce((a, b) => pick(a, b))));
   const x = (task) => place(share(across.of(task)));
-  const y = (value) => 12 + (height - bottom - 24) * (high > low ? (high - value) / (high - low) : 0.5);
+  const y = (value) => 12 + (height - bottom - 24) * (high > low ? (high - forth(value)) / (high - low) : 0.5);
   const others = (task) => given.filter((field) => field !== across).map((field) => `${field.name}=${text(field.of(task))}`).join(" ");
   const lines = [...groupBy(points, others)].map(([name, all]) => {
     const corners = all.map((task) => [x(task), y(up.of(task))]).sort(([a], [b]) => a - b);
     return svg("polyline", {points: corners.join(" ")}, svg("title", {}, name));
   });
-  const levels = unique([0, 1, 2, 3, 4].map((part) => low + ((high - low) * part) / 4));
+  const levels = unique([0, 1, 2, 3, 4].map((part) => back(low + ((high - low) * part) / 4)));
   const isCrowded = points.length > PAGE;
   const dot = (task) => svg("a", {class: task.status, href: `#${task.anchor}`},
     svg("circle", {cx: x(task), cy: y(up.of(task)), r: isCrowded ? 2 : 5}, svg("title", {}, `${task.title}: ${text(up.of(task))}`)));

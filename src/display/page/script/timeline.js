@@ -5,7 +5,7 @@ const MAX_TASK_LANES = 60;
 function timeline({tasks, steps, end}) {
   const share = (time) => (100 * Math.max(0, time)) / end.time;
   const lane = (own, title, track, note) =>
-    html("a", {class: `lane ${worst(own)}`, href: linkTo(own), title: `${title}: ${tally(own)}`}, html("span", {}, title), track, soft(note));
+    html("a", {class: `lane ${stepStatus(own)}`, href: linkTo(own), title: `${title}: ${tally(own)}`}, html("span", {}, title), track, soft(note));
   const taskLane = (task) => lane([task], task.title,
     html("span", {class: "track"},
       html("span", {class: "bar", style: `left: ${share(task.time - task.duration)}%; width: ${share(task.duration)}%`})),

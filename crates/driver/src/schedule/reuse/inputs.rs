@@ -212,6 +212,11 @@ impl Scheduler<'_> {
     /// The fingerprint of a task that records no success, because it has failed or runs in the
     /// background.
     pub(in crate::schedule) fn unfinished_digest(&self, inputs: &Inputs, job: &Job) -> Digest {
+        self.digest_without(&[], inputs, job)
+    }
+
+    /// Like `unfinished_digest`, without the `ignored` keys of the context.
+    pub(super) fn digest_without(&self, ignored: &[String], inputs: &Inputs, job: &Job) -> Digest {
         let found = self.probe_host(
             &ProbeSubjects::of_code(&inputs.code, &inputs.location).local,
             job,
@@ -219,7 +224,11 @@ impl Scheduler<'_> {
         );
         let is_script = matches!(job.action, Action::Script { .. } | Action::Command(_))
             && !inputs.code.names_context;
-        let context = (!is_script).then(|| Part::from(self.values.of_whole(&inputs.context)));
+        let context = (!is_script).then(|| {
+            let mut items = self.values.of_whole(&inputs.context);
+            items.retain(|name, _| !ignored.contains(name));
+            Part::from(items)
+        });
         Digest::of(&serde_json::to_vec(&(&inputs.declared, found, context)).unwrap_or_default())
     }
 

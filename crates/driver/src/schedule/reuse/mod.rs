@@ -133,7 +133,7 @@ impl Scheduler<'_> {
                 }
             }
             if let Some(trial) = task.trial() {
-                let digest = || self.unfinished_digest(&inputs, job);
+                let digest = || self.pruned_digest(task, &inputs, job);
                 trial.prune_as_before(&inputs.identity.id, digest).map_or(Ok(()), Err)?;
             }
             if !self.begin_work(task) {
