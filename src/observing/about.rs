@@ -7,8 +7,8 @@ use playbook_driver::plan::Plan;
 use playbook_format::context::json;
 use playbook_format::mask;
 use playbook_protocol::Digest;
-use playbook_system::machine;
 use playbook_system::run_context::RunContext;
+use playbook_system::{accounts, machine};
 use serde::Serialize;
 use serde_json::value::RawValue;
 
@@ -39,14 +39,14 @@ impl About {
         let masked = |text: &str| run.mask().text(text).into_owned();
         let uid = nix::unistd::geteuid();
         // USER is the caller's to choose, so it must not name the caller in an audit.
-        let account = nix::unistd::User::from_uid(uid).ok().flatten();
+        let account = accounts::own_name();
         Self {
             run_id: run.id().into(),
             playbook: masked(playbook),
             sha256: None,
             folder: masked(&folder.to_string_lossy()),
             command: command.iter().map(|word| masked(word)).collect(),
-            user: account.map_or_else(|| uid.to_string(), |account| account.name),
+            user: account.unwrap_or_else(|| uid.to_string()),
             uid: uid.as_raw(),
             host: machine::host_name(),
             version: env!("CARGO_PKG_VERSION"),

@@ -1,10 +1,10 @@
 //! Tests of the binary and its Python module under other C libraries than the one they were built
-//! with.
+//! with, and on an old kernel.
 
 use std::process::Command;
 
 use crate::support::docker::{Image, SHELL, engine};
-use crate::support::{Project, installed, output, prepared};
+use crate::support::{Project, installed, output, prepared, repository};
 
 const REPORT: &str = "import platform\n#[playbook(f)]\ndef f(ctx): print(platform.python_version()[:3], *platform.libc_ver(), ctx.a.b)\n";
 
@@ -73,4 +73,22 @@ fn a_binary_started_through_its_loader_still_finds_itself() {
         project.shell("$(ldd $PLAYBOOK | grep -o '/[^ ]*/ld-[^ ]*') $PLAYBOOK p.yml"),
         "inside\n"
     );
+}
+
+#[test]
+fn steps_run_and_are_stopped_without_the_system_calls_of_new_kernels() {
+    let steps = "steps:
+- {action: f, a: {b: 1}, sources: [f.py]}
+- {run: 'setsid sleep 600 & echo $! >pid; wait', timeout: 1s}";
+    let project = Project::python("#[playbook(f)]\ndef f(ctx): print(ctx.a.b)\n", steps)
+        .env("OLD_KERNEL", repository("tests/old-kernel.py"));
+    let script = r#"python3 "$OLD_KERNEL" $PLAYBOOK -q p.yml 2>err || grep -c 'timed out' err
+        ! grep -qs '^State:.[RS]' /proc/$(cat pid)/status"#;
+    assert_eq!(project.shell(script), "1\n1\n");
+}
+
+#[test]
+fn a_program_with_no_first_line_is_a_script_for_the_shell() {
+    let project = Project::new("steps: [{run: [./script, a b]}]");
+    project.executable("script", r#"echo "$1""#).ok().out("a b\n");
 }

@@ -3,6 +3,8 @@
 
 #![expect(unsafe_code, reason = "this crate wraps system calls for the others")]
 
+pub mod accounts;
+pub mod birth_time;
 pub mod bounded;
 pub mod capacity;
 pub mod channel;

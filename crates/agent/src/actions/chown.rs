@@ -8,6 +8,7 @@ use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
 use playbook_protocol::ChownRequest;
+use playbook_system::birth_time;
 
 /// A file that is not the caller's.
 pub struct ForeignFile<'a> {
@@ -53,17 +54,17 @@ pub fn walk(request: &ChownRequest, mut visit: impl FnMut(ForeignFile)) {
                     .map(|entry| (entry.path(), hides)),
             );
             if metadata.uid() != request.uid {
-                let is_new = is_new(&metadata, was_hidden, request);
+                let is_new = is_new(&path, &metadata, was_hidden, request);
                 visit(ForeignFile { path: &path, metadata: &metadata, is_unlisted, is_new });
             }
         }
     }
 }
 
-fn is_new(file: &Metadata, was_hidden: bool, request: &ChownRequest) -> bool {
+fn is_new(path: &Path, file: &Metadata, was_hidden: bool, request: &ChownRequest) -> bool {
     let may_have_been_there = was_hidden || request.foreign.binary_search(&file.ino()).is_ok();
     // A new file may reuse the inode of a removed one, and then only its birth time differs.
-    let born = file.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+    let born = birth_time::of_path(path).and_then(|time| time.duration_since(UNIX_EPOCH).ok());
     let is_newborn = born.is_some_and(|born| born.as_nanos() > request.listed_at);
     let is_too_late = request.ended_at.is_some_and(|end| {
         let changed = Duration::from_secs(file.ctime().try_into().unwrap_or(0));

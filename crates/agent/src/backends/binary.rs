@@ -189,6 +189,9 @@ impl Binary {
         };
         let alone = line(&self.command[self.command.len() - 1..])?;
         let whole = line(&self.command)?;
+        if whole == alone {
+            return Ok(format!("exec {alone} {AGENT_COMMAND} {flags}"));
+        }
         Ok(format!(
             "{alone} --version >/dev/null 2>&1 </dev/null && exec {alone} {AGENT_COMMAND} {flags}; \
              exec {whole} {AGENT_COMMAND} {flags}"

@@ -1,10 +1,11 @@
 //! The user that a container's program runs as.
 
 use nix::unistd;
-use nix::unistd::{Gid, Group};
+use nix::unistd::Gid;
 use playbook_agent::container::accounts::Ids;
 use playbook_agent::container::usual_home;
 use playbook_protocol::{Failure, User};
+use playbook_system::accounts;
 
 use crate::api::{Capabilities, Engine};
 
@@ -39,7 +40,7 @@ impl Caller {
         let others =
             unistd::getgroups().unwrap_or_default().into_iter().filter(|other| *other != gid);
         let named = |gid: Gid| {
-            let known = Group::from_gid(gid).ok().flatten().map(|group| group.name);
+            let known = accounts::group_name(gid);
             (gid.as_raw(), known.unwrap_or_else(|| format!("group{gid}")))
         };
         Ok(Self {

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use playbook_system::bounded;
+use playbook_system::{birth_time, bounded};
 
 const CHUNK_BYTES: usize = 128 << 10;
 
@@ -55,7 +55,7 @@ impl GrowingFile {
     /// Returns whether there is more to look at.
     fn refill(&mut self) -> io::Result<bool> {
         let (mut file, metadata) = bounded::open(&self.path)?;
-        let identity = (metadata.ino(), metadata.created().ok());
+        let identity = (metadata.ino(), birth_time::of_file(&file));
         if self.identity.replace(identity) != Some(identity) {
             self.offset = 0;
             self.unread = Bytes::new();

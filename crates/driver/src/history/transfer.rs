@@ -8,6 +8,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
 
 use bytes::Bytes;
+use playbook_system::birth_time;
 use serde::{Deserialize, Serialize};
 
 use super::line::Line;
@@ -53,7 +54,7 @@ impl Rest {
     fn open(path: PathBuf, name: &str, copied: &Copied) -> io::Result<Self> {
         let mut file = File::open(path)?;
         let metadata = file.metadata()?;
-        let original = format!("{} {:?}", metadata.ino(), metadata.created().ok());
+        let original = format!("{} {:?}", metadata.ino(), birth_time::of_file(&file));
         let known = copied.0.get(name).filter(|(known, _)| *known == original);
         let offset = known.map_or(0, |(_, length)| *length);
         file.seek(SeekFrom::Start(offset))?;

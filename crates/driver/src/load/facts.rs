@@ -6,10 +6,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use nix::unistd;
-use nix::unistd::Group;
 use playbook_protocol::Value;
-use playbook_system::gpu;
 use playbook_system::sync::lock;
+use playbook_system::{accounts, gpu};
 
 use crate::DriverContext;
 
@@ -42,10 +41,7 @@ pub async fn resolve(name: &'static str, folder: &Path, driver: &DriverContext) 
         (_, "os") => text(env::consts::OS),
         (_, "arch") => text(env::consts::ARCH),
         (_, "user") => text(&run.user()),
-        (_, "group") => Group::from_gid(unistd::getegid())
-            .ok()
-            .flatten()
-            .map_or(Value::Null, |group| Value::Text(group.name)),
+        (_, "group") => accounts::group_name(unistd::getegid()).map_or(Value::Null, Value::Text),
         (_, "utc_offset") => Value::Int(chrono::Local::now().offset().local_minus_utc().into()),
         (_, "uid") => Value::Int(unistd::geteuid().as_raw().into()),
         (_, "gid") => Value::Int(unistd::getegid().as_raw().into()),

@@ -74,8 +74,9 @@ pub fn can_detach_threads() -> bool {
 /// Asks process 1 of the PID namespace to stop when the current process exits.
 pub fn stop_init_at_exit() {
     extern "C" fn stop_init() {
-        // The second signal is the one that ends systemd.
-        for signal in [libc::SIGTERM, libc::SIGRTMIN() + 3] {
+        /// The signal that ends systemd: glibc's `SIGRTMIN + 3`, which musl numbers differently.
+        const HALT: c_int = 37;
+        for signal in [libc::SIGTERM, HALT] {
             // SAFETY: the call takes no pointers.
             unsafe { libc::kill(1, signal) };
         }

@@ -3,7 +3,7 @@
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
-use std::ffi::{CString, OsString, c_char, c_int, c_void};
+use std::ffi::{CStr, CString, OsString, c_char, c_int, c_void};
 use std::fs::File;
 use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
@@ -23,10 +23,12 @@ use super::tree::{Mark, ProcessTree};
 use crate::run_context::Variables;
 
 const STACK_BYTES: usize = 64 << 10;
+const SHELL: &CStr = c"/bin/sh";
 
 /// A program to start, with its arguments, environment and streams.
 #[derive(Default)]
 pub struct Command {
+    /// The path of the program, which is not looked up on PATH.
     pub program: PathBuf,
     /// The arguments, starting with the name that the program is called by.
     pub argv: Vec<OsString>,
@@ -48,9 +50,11 @@ pub struct Command {
 /// Everything that the child needs before its exec, prepared because the child may not allocate.
 struct Launch<'a> {
     command: &'a Command,
-    program: CString,
+    program: &'a CStr,
     cwd: Option<CString>,
     argv: Vec<*const c_char>,
+    /// The arguments with which the shell runs `program` as a script.
+    shell_argv: Vec<*const c_char>,
     variables: Vec<*const c_char>,
     streams: [RawFd; 3],
     parent: Pid,
@@ -78,9 +82,12 @@ impl Command {
             first.into_iter().chain(rest).chain([ptr::null()]).collect()
         };
         let null = dev_null()?;
+        let program = c_string(self.program.clone().into())?;
+        let arguments = argv.get(1..).unwrap_or_default();
         let mut launch = Launch {
             command: &self,
-            program: c_string(self.program.clone().into())?,
+            program: &program,
+            shell_argv: pointers(vec![SHELL.as_ptr(), program.as_ptr()], arguments),
             cwd: self.cwd.clone().map(|cwd| c_string(cwd.into())).transpose()?,
             argv: pointers(Vec::new(), &argv),
             variables: pointers(self.inherited_variables(), &variables),
@@ -192,8 +199,12 @@ impl Launch<'_> {
             }
             descriptors::restore_limit();
             SigSet::empty().thread_set_mask()?;
-            // Unlike `execve`, `execvpe` gives a script with no `#!` line to the shell.
-            libc::execvpe(self.program.as_ptr(), self.argv.as_ptr(), self.variables.as_ptr());
+            libc::execve(self.program.as_ptr(), self.argv.as_ptr(), self.variables.as_ptr());
+            // A script with no `#!` line goes to the shell, which musl's `execvpe` would not do.
+            if Errno::last() == Errno::ENOEXEC {
+                libc::execve(SHELL.as_ptr(), self.shell_argv.as_ptr(), self.variables.as_ptr());
+                return Err(Errno::ENOEXEC);
+            }
         }
         Err(Errno::last())
     }

@@ -9,7 +9,6 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, OnceLock};
 
-use nix::unistd::{User, geteuid};
 use playbook_format::mask::Mask;
 use playbook_protocol::Login;
 use tokio::process::Command;
@@ -20,8 +19,8 @@ pub use self::variables::Variables;
 use crate::gpu::Gpu;
 use crate::lock::MachineLock;
 use crate::process::descriptors;
-use crate::random;
 use crate::sync::lock;
+use crate::{accounts, random};
 
 /// A handle to one run's id, variables, secrets, logins and timers. Clones are cheap, and share
 /// all of these. An agent in another process has a `RunContext` of its own.
@@ -166,7 +165,7 @@ impl RunContext {
 
     /// The caller's user name, in a form that is valid as a folder's name.
     pub fn user(&self) -> String {
-        let known = User::from_uid(geteuid()).ok().flatten().map(|user| user.name);
+        let known = accounts::own_name();
         let is_valid = |name: &String| {
             !matches!(name.as_str(), "" | "." | "..") && !name.contains(['/', ':', '\n'])
         };

@@ -4,10 +4,10 @@ use std::io;
 use std::io::{Seek, Write};
 use std::path::Path;
 
-use nix::unistd::{Group, User};
 use playbook_format::paths::locate;
 use playbook_net::http::{Method, Request};
 use playbook_protocol::{Contents, Digest, Failure, Fault, JobEvent, Progress};
+use playbook_system::accounts;
 use playbook_system::channel::JobLink;
 
 use super::cannot;
@@ -83,7 +83,7 @@ pub fn owner(text: &str) -> Result<Owner, Failure> {
             .transpose()
     };
     Ok(Owner {
-        uid: id("user", user, |name| Some(User::from_name(name).ok()??.uid.as_raw()))?,
-        gid: id("group", group, |name| Some(Group::from_name(name).ok()??.gid.as_raw()))?,
+        uid: id("user", user, accounts::user_id)?,
+        gid: id("group", group, accounts::group_id)?,
     })
 }
