@@ -16,12 +16,12 @@ steps:
   needs: [tools]
   run: scripts/test ${{ args | words }}
 - id: package
-  name: Build the tarball and the wheel into target/packages
+  name: Build the static tarballs and wheels into target/packages
   needs: []
   tags: [never]
   run: scripts/package
 - id: release
   name: Lint, test and package, and then install the packages
-  needs: [lint, manual, test]
+  needs: [lint, manual, test, package]
   tags: [never]
-  run: scripts/check-install tarball wheel
+  run: scripts/check-static && scripts/check-install

@@ -16,6 +16,8 @@ RULE = "=" * 79
 PREFACE = """playbook holds the work of others, under the licences below.
 
 It also holds Rust's standard library (MIT OR Apache-2.0, https://github.com/rust-lang/rust).
+A static build holds musl (MIT, Copyright 2005-2020 Rich Felker, et al., https://musl.libc.org) and
+LLVM's libunwind (Apache-2.0 WITH LLVM-exception, https://github.com/llvm/llvm-project).
 Its plugins hold wasi-libc (Apache-2.0 WITH LLVM-exception OR Apache-2.0 OR MIT, with parts under
 MIT, BSD-2-Clause and CC0-1.0, https://github.com/WebAssembly/wasi-libc).
 """
@@ -46,10 +48,10 @@ def texts(crate: dict[str, Any]) -> list[str]:
 
 
 def main() -> None:
-    host = subprocess.check_output(["rustc", "--print", "host-tuple"], text=True).strip()
     plugins = [file.stem for file in (ROOT / "plugins/dist").glob("*.wasm")]
     linked = [
-        *crates(ROOT, ["playbook", "playbook-python"], host),
+        *crates(ROOT, ["playbook", "playbook-python"], "x86_64-unknown-linux-musl"),
+        *crates(ROOT, ["playbook", "playbook-python"], "aarch64-unknown-linux-musl"),
         *crates(ROOT / "plugins", plugins, "wasm32-wasip2"),
     ]
     users: dict[str, set[str]] = defaultdict(set)

@@ -4,6 +4,11 @@
 
 use std::process::ExitCode;
 
+/// The static build replaces musl's allocator, which is slow and has one lock for all threads.
+#[cfg(target_env = "musl")]
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     playbook::command_line()
 }

@@ -8,62 +8,48 @@ permissions:
   contents: read
 
 jobs:
-  # A release does not trust the committed components. One job rebuilds them, so that the packages
-  # of every architecture embed the same bytes.
-  components:
-    runs-on: ubuntu-latest
-    steps:
-      - uses: actions/checkout@v4
-        with:
-          persist-credentials: false
-      - name: Install the tools
-        run: |
-          rustup default 1.95
-          rustup target add wasm32-wasip2
-      - name: Rebuild the components from source
-        run: |
-          plugins/build --check
-          plugins/build --force
-      - uses: actions/upload-artifact@v4
-        with:
-          name: components
-          path: plugins/dist
-          if-no-files-found: error
-
   package:
-    needs: components
-    strategy:
-      matrix:
-        # These are the oldest runners on offer, since the binary needs its runner's glibc or newer.
-        runner: [ubuntu-22.04, ubuntu-22.04-arm]
-    runs-on: ${{ matrix.runner }}
+    runs-on: ubuntu-24.04
+    timeout-minutes: 120
+    # The checks start an engine of their own, from Debian's packages.
+    container:
+      image: rust:1.95-bookworm
+      options: --privileged --init --volume /var/lib/docker --volume /var/tmp
     steps:
       - uses: actions/checkout@v4
         with:
           fetch-depth: 0
           persist-credentials: false
-      - name: Install the tools
+      - name: Install Docker
         run: |
-          rustup default 1.95
-          sudo apt-get update
-          sudo apt-get install -y busybox-static python3-venv
-      - name: Remove the committed components
-        run: rm -r plugins/dist
-      - uses: actions/download-artifact@v4
+          apt-get update
+          apt-get install -y docker.io bzip2
+          git config --global --add safe.directory '*'
+          setsid dockerd >/var/log/dockerd.log 2>&1 &
+          timeout 60 sh -c 'until docker version; do sleep 1; done'
+      - uses: mamba-org/setup-micromamba@v2
         with:
-          name: components
-          path: plugins/dist
-      - name: Build the packages, and try each
-        run: scripts/check-install
-        env:
-          # Fat LTO is set here, since in the profile it would slow every test binary's build.
-          CARGO_PROFILE_RELEASE_LTO: fat
-      - name: Check that the tag is the version
-        run: test "$(target/release/playbook --version)" = "playbook ${GITHUB_REF_NAME#v}"
+          init-shell: none
+      - name: Install the tools
+        run: scripts/install-test-tools
+      # A release does not trust the committed components.
+      - name: Rebuild the components from source
+        run: |
+          plugins/build --check
+          plugins/build --force
+      - name: Build the packages
+        run: scripts/package
+      - name: Check that the tag is the version, and take its notes from the changelog
+        run: scripts/release-notes "$GITHUB_REF_NAME" >target/packages/NOTES.md
+      - name: Try the packages
+        run: |
+          scripts/check-static
+          scripts/check-install
       - uses: actions/upload-artifact@v4
         with:
-          name: packages-${{ matrix.runner }}
-          path: target/packages/playbook-*
+          name: packages
+          path: target/packages
+          if-no-files-found: error
 
   publish:
     needs: package
@@ -73,12 +59,11 @@ jobs:
     steps:
       - uses: actions/download-artifact@v4
         with:
-          pattern: packages-*
-          merge-multiple: true
+          name: packages
       - name: Publish the release
         env:
           GH_TOKEN: ${{ github.token }}
           GH_REPO: ${{ github.repository }}
         run: |
-          sha256sum playbook-* >SHA256SUMS
-          gh release create "$GITHUB_REF_NAME" --verify-tag --generate-notes playbook-* SHA256SUMS
+          sha256sum --check SHA256SUMS
+          gh release create "$GITHUB_REF_NAME" --verify-tag --notes-file NOTES.md playbook-* SHA256SUMS

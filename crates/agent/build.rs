@@ -20,7 +20,8 @@ const NOT_INHERITED: [&str; 8] = [
 
 fn main() -> io::Result<()> {
     let variable = |name| env::var(name).map_err(|_| io::Error::other(format!("{name} is unset")));
-    let target = variable("TARGET")?;
+    // A musl target makes no shared objects. The module links against no libc, so it suits both.
+    let target = variable("TARGET")?.replace("-musl", "-gnu");
     // The module has its own target folder, since the outer cargo locks the usual one.
     let folder = PathBuf::from(variable("OUT_DIR")?).join("python");
 

@@ -10,7 +10,7 @@ use std::{env, fs, io};
 const LIBRARIES: [&str; 7] = ["c", "dl", "gcc_s", "m", "pthread", "rt", "util"];
 
 /// Symbols that only backtraces use, and that some libcs or processes lack. They are defined as
-/// null, so the module must never stat a file or unwind.
+/// the module's header, which is no code, so the module must never stat a file or unwind.
 const NEVER_CALLED: [&str; 15] = [
     "_Unwind_Backtrace",
     "_Unwind_FindEnclosingFunction",
@@ -35,9 +35,13 @@ fn main() -> io::Result<()> {
         fs::write(out.join(format!("lib{library}.a")), "!<arch>\n")?;
     }
     println!("cargo::rustc-link-search=native={}", out.display());
-    for symbol in NEVER_CALLED {
-        println!("cargo::rustc-link-arg-cdylib=-Wl,--defsym={symbol}=0");
-    }
+    // A linker script is taken by a C compiler and by a bare linker alike, unlike a flag.
+    let script = out.join("never-called.ld");
+    fs::write(
+        &script,
+        NEVER_CALLED.map(|name| format!("HIDDEN({name} = __ehdr_start);\n")).concat(),
+    )?;
+    println!("cargo::rustc-link-arg-cdylib={}", script.display());
     println!("cargo::rerun-if-changed=build.rs");
     Ok(())
 }
