@@ -34,6 +34,15 @@ fn the_recorded_diff_restores_staged_and_unstaged_changes() {
 }
 
 #[test]
+fn an_edit_by_the_first_step_is_not_recorded_as_the_users() {
+    let project = committed(Project::new("steps: [{run: echo 2 >a}]").file("a", "1\n"))
+        .executable("../bin/git", "#!/bin/sh\nsleep 0.2; PATH=${PATH#*:} exec git \"$@\"\n");
+    project.shell("PATH=$PWD/../bin:$PATH $PLAYBOOK p.yml");
+    assert_eq!(project.read("a"), "2\n");
+    assert_ne!(runs(&project, "")[0]["dirty"], json!(true));
+}
+
+#[test]
 fn the_commit_is_found_however_the_repository_keeps_it() {
     for setup in [
         "git pack-refs --all",

@@ -20,8 +20,6 @@ use std::pin::pin;
 use std::time::{Duration, Instant};
 use std::{fs, io};
 
-use futures_util::FutureExt;
-use futures_util::future::FusedFuture;
 use playbook_format::paths;
 use playbook_system::random;
 
@@ -38,9 +36,8 @@ use crate::store::UNWRITABLE_STATE;
 /// How long output and lines may wait in memory.
 const TICK: Duration = Duration::from_millis(100);
 
-/// How long a run that has ended waits for git, and how long one that was interrupted.
+/// How long the first step waits for git.
 const GIT_WAIT: Duration = Duration::from_secs(5);
-const GIT_WAIT_WHEN_STOPPED: Duration = Duration::from_millis(500);
 
 /// The blocks that the smallest record takes, with its output.
 const MIN_RECORD_BYTES: u64 = 12 << 10;
@@ -118,37 +115,31 @@ impl<'a> Recorder<'a> {
         run: impl Future<Output = Summary>,
         conclude: impl AsyncFnOnce(Result<(), Stop>) -> Result<(), Stop>,
     ) -> Summary {
-        let mut run = pin!(run);
-        let mut git = pin!(self.record_changes().fuse());
+        // No step runs beside git, since its edits would be recorded as the user's.
+        if tokio::time::timeout(GIT_WAIT, self.record_changes()).await.is_err() {
+            tracing::warn!(
+                "Git has taken over {} s, so the run is recorded without its uncommitted changes",
+                GIT_WAIT.as_secs()
+            );
+        }
         let mut upkeep = pin!(self.keep_up());
-        let mut summary = loop {
-            tokio::select! {
-                biased;
-                summary = &mut run => break summary,
-                () = &mut git => {}
-                never = &mut upkeep => match never {},
-            }
+        let mut summary = tokio::select! {
+            biased;
+            summary = run => summary,
+            never = &mut upkeep => match never {},
         };
         self.mask_new_secrets(true);
         let have_steps_succeeded = summary.outcome.is_ok();
-        let mut concluding = pin!(conclude(summary.outcome));
-        summary.outcome = loop {
-            tokio::select! {
-                biased;
-                outcome = &mut concluding => break outcome,
-                () = &mut git => {}
-                never = &mut upkeep => match never {},
-            }
+        summary.outcome = tokio::select! {
+            biased;
+            outcome = conclude(summary.outcome) => outcome,
+            never = upkeep => match never {},
         };
         let status = match summary.outcome {
             Ok(()) => RunStatus::Ok,
             Err(Stop::Signal(_)) => RunStatus::Stopped,
             Err(_) => RunStatus::Failed,
         };
-        if !git.is_terminated() {
-            let wait = if status == RunStatus::Stopped { GIT_WAIT_WHEN_STOPPED } else { GIT_WAIT };
-            let _ = tokio::time::timeout(wait, git).await;
-        }
         let has_failed_to_write = have_steps_succeeded && status == RunStatus::Failed;
         self.write(|writer| {
             writer.finish(End { has_failed_to_write, ..self.end(&summary, status) })
@@ -181,8 +172,6 @@ impl<'a> Recorder<'a> {
 
     async fn record_changes(&self) {
         let Some(known) = self.git.borrow().as_ref().map(|git| git.commit.clone()) else { return };
-        // The first step is started before git is.
-        tokio::task::yield_now().await;
         let run = self.plan.run();
         let commit = if known.is_some() { known } else { diff::commit(run).await };
         let Some(commit) = commit else { return };
