@@ -90,7 +90,9 @@ fn the_bundled_transformers_answer_as_they_do_for_a_small_context() {
             );
             let finished = project.run("-q p.yml").code(code);
             let mut seen = contexts(&finished.out);
-            seen.iter_mut().for_each(|context| context["data"] = Value::Null);
+            for context in &mut seen {
+                context["data"] = Value::Null;
+            }
             (seen, finished.err.lines().find(|line| line.starts_with("error")).map(str::to_owned))
         });
         assert_eq!(small, large, "{plugin} with {file}");

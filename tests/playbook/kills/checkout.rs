@@ -67,7 +67,8 @@ impl<'a> Checkout<'a> {
         let run = run.err_lacks("WARN");
         let events = json_lines(&self.project.read("events"));
         let ends: Vec<_> = events.iter().filter_map(TaskEnd::of).collect();
-        self.oracle.judge(&ends, &self.project.read("started"), &self.project.read("ended"));
+        let [started, ended] = ["started", "ended"].map(|name| self.project.read(name));
+        self.oracle.judge(&ends, &started, &ended, &run.err);
         let workspace = self.workspace();
         for (path, contents) in self.oracle.outputs() {
             assert!(workspace.get(&path) == Some(&contents), "{path} is wrong:\n{}", run.err);

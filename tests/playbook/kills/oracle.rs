@@ -61,10 +61,14 @@ impl Oracle {
     }
 
     /// Judges one run. `started` has the tasks whose scripts began in that run, and `ended` the
-    /// tokens of all executions that have ever reached their end, in any checkout.
-    pub fn judge(&mut self, ends: &[TaskEnd], started: &str, ended: &str) {
+    /// tokens of all executions that have ever reached their end, in any checkout. The run's `log`
+    /// says why a task ran.
+    pub fn judge(&mut self, ends: &[TaskEnd], started: &str, ended: &str, log: &str) {
         for task in started.lines() {
-            assert!(!self.finished.contains_key(task), "{task} had finished, and ran again");
+            assert!(
+                !self.finished.contains_key(task),
+                "{task} had finished, and ran again:\n{log}"
+            );
         }
         for TaskEnd { task, token, is_restored, .. } in ends {
             let current = format!("{task}/{}/", self.input_of(task));

@@ -71,7 +71,9 @@ impl Index<'_> {
         if !added.is_empty() {
             kept.push(&added);
             let mut sum = crc32fast::Hasher::new();
-            kept.iter().for_each(|frames| sum.update(frames));
+            for frames in &kept {
+                sum.update(frames);
+            }
             let sum = sum.finalize().to_le_bytes();
             kept.splice(..0, [HEADER.as_bytes(), &sum]);
             // Without an index, the next reader only takes longer.

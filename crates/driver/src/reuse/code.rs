@@ -19,6 +19,7 @@ const MAX_LIKELY_VARIABLES: usize = 200;
 
 /// The files, interpreters and variables that a task's code is seen to use.
 #[derive(Default)]
+#[expect(clippy::struct_excessive_bools, reason = "each is a finding of its own")]
 pub struct Code {
     /// The `code` part of the key, without the files.
     items: Items,

@@ -7,7 +7,8 @@ use std::path::PathBuf;
 use std::time::UNIX_EPOCH;
 
 use playbook_protocol::{Action, Delivery, Job};
-use playbook_system::file_tree::Walk;
+use playbook_system::birth_time;
+use playbook_system::file_tree::{LocalEntry, Walk};
 
 use super::commands::{Call, SHELL_WORDS, calls_of};
 use super::{Code, TaskLocation};
@@ -112,12 +113,13 @@ fn times_of_writing(paths: &[PathBuf]) -> Option<Vec<(u64, u64)>> {
     for path in paths {
         if path.symlink_metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
             continue;
-        } else if !is_trusted(&File::open(path.parent()?).ok()?) {
+        }
+        if !is_trusted(&File::open(path.parent()?).ok()?) {
             return None;
         }
         for found in Walk::new(path.clone(), PathBuf::new()) {
-            let file = found.ok()?.metadata;
-            let created = file.created().ok()?.duration_since(UNIX_EPOCH).ok()?;
+            let LocalEntry { path, metadata: file, .. } = found.ok()?;
+            let created = birth_time::of_path(&path)?.duration_since(UNIX_EPOCH).ok()?;
             let created = u64::try_from(created.as_nanos()).ok()?;
             let changed = if file.is_dir() { created } else { FileStat::of(&file).changed_at() };
             times.push((created, changed.max(created)));

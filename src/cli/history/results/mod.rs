@@ -47,12 +47,11 @@ pub struct Args {
 pub fn run(args: &Args, driver: &DriverContext, console: &Console) -> Result<(), Failure> {
     let history = nearest::history(&driver.run)?;
     let index;
-    let mut runs = match &args.run {
-        Some(name) => StepRun::of(&history.find(name)?, &args.step).into_iter().collect(),
-        None => {
-            index = index::index_of(&history, &args.step);
-            StepRun::all(&index, &args.step)
-        }
+    let mut runs = if let Some(name) = &args.run {
+        StepRun::of(&history.find(name)?, &args.step).into_iter().collect()
+    } else {
+        index = index::index_of(&history, &args.step);
+        StepRun::all(&index, &args.step)
     };
     if let Some(file) = args.file.as_deref().map(paths::resolve) {
         runs.retain(|run| file == *run.file);
