@@ -40,13 +40,15 @@ fn best_ranks_an_objective_in_the_direction_of_its_search() {
 }
 
 #[test]
-fn best_warns_before_it_picks_the_highest_loss_of_a_sweep() {
+fn best_picks_the_highest_loss_of_a_sweep_only_when_told_to() {
     let project = Project::new(indoc! {"
         steps:
         - {id: fit, matrix: {x: [1, 2]}, run: 'echo val_loss=${{ x }} >$PLAYBOOK_OUTPUT'}
         - run: echo ${{ (steps.fit | best('val_loss')).matrix.x }}
     "});
-    project.ok().out("2\n").err_has(&["picks the highest value: add `lowest=true`"]);
+    project.fails(4).out("").err_has(&["would pick the highest value: add `lowest=true`"]);
+    project.write("p.yml", project.read("p.yml").replace("_loss')", "_loss', lowest=false)"));
+    project.run("p.yml --resume").code(0).out("2\n").err_lacks("WARN");
 }
 
 /// The sixth trial is far behind, and waits to be pruned.

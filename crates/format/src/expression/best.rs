@@ -60,9 +60,9 @@ pub fn best(
     })?;
     let last_word = key.and_then(|key| key.rsplit(['.', '_', '/']).next());
     if direction.is_none() && last_word.is_some_and(|word| COSTS.contains(&word)) {
-        EvaluationState::of(state).warn(format!(
-            "`{call}` picks the highest value: add `lowest=true`, or `lowest=false` if that is meant"
-        ));
+        return Err(invalid(format!(
+            "`{call}` would pick the highest value: add `lowest=true`, or `lowest=false` if that is meant"
+        )));
     }
     if !left_out.is_empty() {
         let left: usize = left_out.values().sum();
