@@ -266,6 +266,15 @@ fn each_task_has_its_own_peak_memory() {
 }
 
 #[test]
+fn a_brief_peak_counts_although_a_larger_program_has_started_playbook() {
+    let project = Project::new("steps: [{run: dd if=/dev/zero of=/dev/null bs=150M count=1}]");
+    let large = "import os; kept = b'x' * (300 << 20); os.execl('$PLAYBOOK', 'playbook', 'p.yml', '--json', 'e')";
+    let peak = project
+        .shell(&format!(r#"python3 -c "{large}"; grep -o '"peak_memory":[0-9]*' e | cut -d: -f2"#));
+    assert_eq!((peak.trim().parse::<u64>().unwrap() >> 20) / 10, 15);
+}
+
+#[test]
 fn a_step_whose_shell_or_command_is_a_python_has_the_module() {
     let project = Project::new(indoc! {"
         env: {PYTHONPATH: lib}

@@ -1,8 +1,9 @@
 //! Measures the resident memory of a process and its descendants. All amounts are in bytes.
 
 use std::fs;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
-use nix::sys::resource::{UsageWho, getrusage};
 use nix::unistd::Pid;
 
 /// The most memory that `pid` alone has had, since its start or since `reset_peak`.
@@ -43,9 +44,18 @@ pub fn of_tree(leader: Pid, known: u64) -> u64 {
 /// The kernel counts the parent's memory for a child until the child's exec, so a smaller child
 /// reports its parent's size.
 pub(super) fn unless_inherited(kibibytes: i64) -> Option<u64> {
-    let own = getrusage(UsageWho::RUSAGE_SELF).ok()?.max_rss();
+    /// This process's peak as last read. A peak only grows, so most children need no new reading.
+    /// `getrusage` would not do, since it counts the memory of whatever has started playbook.
+    static OWN: AtomicU64 = AtomicU64::new(0);
+    let bytes = u64::try_from(kibibytes << 10).ok()?;
     // The margin is for the kernel's counters, which are approximate.
-    u64::try_from(kibibytes << 10).ok().filter(|_| kibibytes > own + own / 8)
+    let exceeds = |own: u64| bytes > own + own / 8;
+    if !exceeds(OWN.load(Relaxed)) {
+        return None;
+    }
+    let own = peak(Pid::this())?;
+    OWN.store(own, Relaxed);
+    exceeds(own).then_some(bytes)
 }
 
 fn children(pid: Pid) -> Vec<Pid> {
