@@ -234,7 +234,8 @@ fn plan_shows_the_ids_that_step_takes() {
 #[test]
 fn this_projects_own_playbook_runs_its_scripts() {
     let mut project = project(&std::fs::read_to_string(repository("playbook.yml")).unwrap());
-    for name in ["install-test-tools", "lint", "manual", "test", "package", "check-install"] {
+    let checks = ["check-static", "check-install"];
+    for name in ["install-test-tools", "lint", "manual", "test", "package"].iter().chain(&checks) {
         let path = format!("scripts/{name}");
         assert!(repository(&path).is_file(), "{path}");
         project = project.executable(&path, &format!("#!/bin/sh\necho {name} \"$@\"\n"));
@@ -243,7 +244,7 @@ fn this_projects_own_playbook_runs_its_scripts() {
     project.run("run -j1").code(0).out("install-test-tools\nlint\nmanual\ntest\n");
     project.run("run test -- --unit yaml").code(0).out("install-test-tools\ntest --unit yaml\n");
     project.run("run package").code(0).out("package\n");
-    let all = "install-test-tools\nlint\nmanual\ntest\ncheck-install tarball wheel\n";
+    let all = "install-test-tools\nlint\nmanual\ntest\npackage\ncheck-static\ncheck-install\n";
     project.run("run release -j1").code(0).out(all);
 }
 

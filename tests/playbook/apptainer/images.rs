@@ -125,7 +125,7 @@ fn a_path_that_is_no_image_is_an_error_that_says_so() {
         ("./folder", 3, "is not a SIF file or a sandbox folder"),
         ("docker-archive:a.tar.gz", 3, "if it is compressed"),
         ("docker-archive:", 3, "names no file"),
-        ("library://a/b.sif", 3, "is not an image name"),
+        ("library://a/b.sif", 3, "cannot pull"),
         ("cut.sif", 1, "FATAL"),
     ] {
         project.write("p.yml", format!("steps: [{{run: echo ran, docker: '{image}'}}]"));

@@ -103,7 +103,7 @@ fn one_that_is_too_slow_skips_its_backlog_and_still_gets_the_end() {
 
 #[test]
 fn one_that_keeps_pace_gets_its_whole_backlog_however_long_that_takes() {
-    let steps = "steps: [{run: 'yes {} | head -n 25000 >>$PLAYBOOK_METRICS'}]";
+    let steps = "steps: [{run: '(yes {} || true) | head -n 25000 >>$PLAYBOOK_METRICS'}]";
     let project = need!(observed("in: observe, pause: 100", "", steps));
     project.ok().err_lacks("WARN");
     assert_eq!(project.shell("grep -c '\"metric\"' out/seen"), "25000\n");
