@@ -131,6 +131,33 @@ fn cached_file_digests_are_discarded_after_a_reboot() {
 }
 
 #[test]
+fn a_task_that_ran_beside_a_failed_attempt_is_not_taken_for_an_editor_of_its_file() {
+    let project = Project::new(indoc! {"
+        steps:
+        - needs: []
+          run: |
+            until test -e began; do sleep 0.01; done
+            cat in >out; touch written
+            test $(cat in) != half
+          sources: in
+          generates: out
+        - needs: []
+          run: touch began; until test -e written; do sleep 0.01; done; echo beside; cp other copy
+          sources: other
+          generates: copy
+    "});
+    let runs_second_step = |input: &str, other: &str, code| {
+        project.shell(&format!("echo {input} >in; echo {other} >other"));
+        project.run("p.yml -q -j2").code(code).out.ends_with("beside\n")
+    };
+    assert!(runs_second_step("first", "1", 0));
+    project.shell("rm began written");
+    assert!(runs_second_step("half", "2", 4));
+    assert!(!runs_second_step("whole", "2", 0));
+    assert_eq!(project.read("out"), "whole\n");
+}
+
+#[test]
 fn an_edit_in_place_is_repeated_when_its_file_is_regenerated() {
     let project = Project::new("steps: [{run: echo a >f, generates: f}, {run: echo b >>f}]");
     project.ok();

@@ -2,6 +2,7 @@
 //! reading nor a duplicate line matters.
 
 use std::collections::{HashMap, HashSet};
+use std::ops::Range;
 use std::rc::Rc;
 
 use serde::{Deserialize, Serialize};
@@ -128,6 +129,17 @@ impl JournalHistory {
 
     pub fn has_attempt_since(&self, task: &str, time: u64) -> bool {
         self.last_attempt(task) > Some(time)
+    }
+
+    /// The time from the start of the task's last attempt to the start of the next run, if that
+    /// attempt has not succeeded. `None` also once the runs of that time have been compacted away.
+    pub fn unfinished_period(&self, task: &str) -> Option<Range<u64>> {
+        let began = self.last_attempt(task)?;
+        let starts = || self.runs.iter().map(|(time, _)| *time);
+        let has_succeeded = self.successes_of(task).any(|success| success.began >= began);
+        let is_known = starts().any(|time| time <= began);
+        let next_run = starts().filter(|time| *time > began).min();
+        (is_known && !has_succeeded).then_some(began..next_run.unwrap_or(u64::MAX))
     }
 
     /// Whether no other attempt of the task can have written to its files since `success` began.

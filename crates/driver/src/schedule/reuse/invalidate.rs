@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::rc::Rc;
 use std::{fs, io};
 
-use playbook_format::spec::StepOptions;
+use playbook_format::spec::{OnFailure, StepOptions};
 use playbook_protocol::{Failure, Job};
 
 use super::inputs::Inputs;
@@ -126,7 +126,12 @@ impl Scheduler<'_> {
     /// Invalidates the later tasks that have edited an output of `last` in place. They must repeat
     /// the edit even if the task makes the same file as before. Call this before the task runs
     /// again.
-    pub(super) fn invalidate_editors(&self, last: &Success, inputs: &Inputs) -> io::Result<()> {
+    pub(super) fn invalidate_editors(
+        &self,
+        last: &Success,
+        inputs: &Inputs,
+        options: &StepOptions,
+    ) -> io::Result<()> {
         let generated = last.outputs.as_ref().and_then(|outputs| self.items_of(&outputs.generated));
         let made =
             |path| generated.as_ref().and_then(|all| all.get(path)).or(last.written.get(path));
@@ -144,7 +149,7 @@ impl Scheduler<'_> {
         let now = describe_files(touched, &self.digests, inputs.identity.number)?;
         let edited =
             now.iter().filter(|(path, digest)| made(*path).is_some_and(|old| old != *digest));
-        let times: Vec<_> = edited
+        let mut times: Vec<_> = edited
             .filter_map(|(path, _)| fs::metadata(path).ok())
             .map(|file| FileStat::of(&file).changed_at())
             .collect();
@@ -152,6 +157,14 @@ impl Scheduler<'_> {
             return Ok(());
         }
         let mut journal = self.journal.borrow_mut();
+        // A failed or killed attempt leaves changes of its own, while unrelated tasks run beside it.
+        // No editor follows it in that run, unless its failure is tolerated.
+        let groups = self.plan.with_groups(&self.plan.steps[inputs.identity.number - 1]).skip(1);
+        let is_tolerated = (groups.map(|group| &**group.options()).chain([options]))
+            .any(|options| options.on_failure == OnFailure::Continue);
+        if !is_tolerated && let Some(own) = journal.history().unfinished_period(&last.task.id) {
+            times.retain(|time| !own.contains(&time.saturating_add(CLOCK_TICK)));
+        }
         let later: Vec<_> =
             journal.history().latest_successes().filter(|other| other.began > last.ended).collect();
         let has_edited = |other: &Success| {

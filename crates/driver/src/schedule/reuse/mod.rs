@@ -141,7 +141,7 @@ impl Scheduler<'_> {
             }
             let last = missed.as_ref().map(|(last, _)| last);
             if let Some(last) = last {
-                self.invalidate_editors(last, &inputs).map_err(Failure::from)?;
+                self.invalidate_editors(last, &inputs, options).map_err(Failure::from)?;
             }
             let writer = self.begin_writing(options, job);
             if let (None, Some(shared), Some(writer)) = (&must_run, &shared, &writer) {
@@ -325,7 +325,7 @@ impl Scheduler<'_> {
             .chain(inputs.generated.paths.iter().cloned());
         self.planned_outputs.borrow_mut().extend(outputs.map(|path| (path, info.step - 1)));
         if let Some(Lookup::Missed(Some((last, _)))) = &lookup {
-            let _ = self.invalidate_editors(last, inputs);
+            let _ = self.invalidate_editors(last, inputs, options);
         }
         let _ = self.invalidate_dependents(task.step, options);
         match (must_run, lookup) {
