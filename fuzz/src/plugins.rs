@@ -24,7 +24,7 @@ pub fn schema(bytes: &[u8]) {
     let Ok(schema) = Schema::parse(schema, &mut PatternBytes::default()) else { return };
     schema.help();
     EditorSchema::default().add_config("p", &schema);
-    let Some(value) = tree(value).filter(|value| value.is_map()) else { return };
+    let Some(value) = tree(value).filter(playbook_format::yaml::Node::is_map) else { return };
     schema.check_config("p", &value, &Mask::default());
     let mut context = Context::default();
     context.push_own(value.entries());
