@@ -302,11 +302,9 @@ fn a_build_pulls_a_private_base_image_and_its_cache_from_a_registry() {
             format!("{BUILD}, inline: \"FROM {base}\\nRUN cat /f\", cache_from: ['{base}']");
         project.step(&format!("{build}, pull: never"), 1).err_has(&["`pull` is `never`"]);
         project.step(&format!("{build}, pull: always"), 4);
-        assert!(
-            project
-                .sh("DOCKER_CONFIG=../docker $PLAYBOOK p.yml 2>&1")
-                .contains(&format!(" {}\n", project.name))
-        );
+        let log = project.sh("DOCKER_CONFIG=../docker $PLAYBOOK p.yml 2>&1 && echo succeeded || :");
+        assert!(log.contains(&format!(" {}\n", project.name)), "{log}");
+        assert!(log.ends_with("succeeded\n"), "{log}");
     });
 }
 
