@@ -145,5 +145,16 @@ fn a_pull_that_fails_halfway_is_an_error() {
         .server
         .home
         .shell("for layer in $(find storage -name data -size +100k); do echo >$layer; done");
-    registry.step("", "missing").fails(1).out("").errors(1).err_has(&["cannot pull"]);
+    // The containerd store may still have the pushed layer, and then the pull does not fetch it.
+    let project = registry.step("", "missing");
+    let mut run = project.run("p.yml");
+    for _ in 0..30 {
+        if !run.err.contains("(0 B downloaded)") {
+            break;
+        }
+        registry.remove_local_images();
+        std::thread::sleep(std::time::Duration::from_secs(1));
+        run = project.run("p.yml");
+    }
+    run.code(1).out("").errors(1).err_has(&["cannot pull"]);
 }
